@@ -1,0 +1,1 @@
+"""The semidiscrete system through time. No UFL, no meshes."""

@@ -1,0 +1,1 @@
+"""What is solved: domain, derivative, data, measures, boundary conditions and the problem."""

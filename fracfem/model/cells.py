@@ -1,0 +1,82 @@
+"""The geometry of cells, many at a time."""
+
+from collections.abc import Iterator
+
+import basix
+import numpy as np
+from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
+
+from fracfem.checks import Array
+from fracfem.parallel import collective
+
+type Indices = NDArray[np.integer]
+
+
+def chunks(count: int, size: int = 16384) -> Iterator[slice]:
+    """Slices that cover `range(count)`, so that temporaries stay small on a large mesh."""
+    return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+
+def owned_cells(mesh: Mesh) -> Indices:
+    return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
+
+
+def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
+    return mesh.ufl_domain().ufl_coordinate_element().basix_element
+
+
+def is_affine(mesh: Mesh) -> bool:
+    return mesh.geometry.dofmaps[0].shape[1] == mesh.topology.dim + 1
+
+
+def nodes(mesh: Mesh, cells: Indices) -> Array:
+    """The nodes of each cell, vertices first, with shape (cells, nodes, 3)."""
+    return mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+
+
+def tabulate(element: basix.finite_element.FiniteElement, points: Array, derivatives: int = 0) -> Array:
+    """Basis functions at reference points of shape (..., tdim), with shape (derivative, ..., function)."""
+    table = element.tabulate(derivatives, np.ascontiguousarray(points.reshape(-1, points.shape[-1])))
+    return table.reshape(len(table), *points.shape[:-1], element.dim)
+
+
+def push_forward(mesh: Mesh, cells: Indices, points: Array) -> Array:
+    """Map reference points of shape (cells or 1, n, tdim) to physical ones of shape (cells, n, 3)."""
+    return tabulate(coordinate_element(mesh), points)[0] @ nodes(mesh, cells)
+
+
+def tangents(mesh: Mesh, cells: Indices, points: Array) -> Array:
+    """The transposed Jacobian at reference points, with shape (cells, n, tdim, 3)."""
+    gradients = np.moveaxis(tabulate(coordinate_element(mesh), points, 1)[1:], 0, 2)
+    return gradients @ nodes(mesh, cells)[:, None]
+
+
+def spanned_measure(edges: Array) -> Array:
+    """The length, area or volume of the parallelepipeds spanned by edges of shape (..., k, 3)."""
+    match edges.shape[-2]:
+        case 0:
+            return np.ones(edges.shape[:-2])
+        case 1:
+            return np.linalg.norm(edges[..., 0, :], axis=-1)
+        case 2:
+            return np.linalg.norm(np.cross(edges[..., 0, :], edges[..., 1, :]), axis=-1)
+        case _:
+            return np.abs((np.cross(edges[..., 0, :], edges[..., 1, :]) * edges[..., 2, :]).sum(axis=-1))
+
+
+def check_cells(mesh: Mesh) -> None:
+    """Refuse a mesh with coordinates that are not finite, or with a cell of no volume."""
+    cells = owned_cells(mesh)
+    centre = basix.geometry(mesh.basix_cell()).mean(axis=0)[None, None]
+    with collective(mesh.comm):
+        if not np.isfinite(mesh.geometry.x).all():
+            raise ValueError("The mesh has coordinates that are NaN or infinite.")
+        for part in chunks(len(cells)):
+            edges = tangents(mesh, cells[part], centre)[:, 0]
+            flat = spanned_measure(edges) <= 1e-13 * np.linalg.norm(edges, axis=-1).prod(axis=-1)
+            if flat.any():
+                where = push_forward(mesh, cells[part][flat][:1], centre)[0, 0, : mesh.geometry.dim]
+                raise ValueError(
+                    f"The mesh has a degenerate cell, of no length, area or volume, at {where.tolist()}."
+                )

@@ -1,0 +1,55 @@
+"""Keeping ranks in step when something fails on one of them."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank an exception that the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    first = np.array([comm.size if error is None else comm.rank])
+    comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    culprit = int(first[0])
+    if culprit == comm.size:
+        return
+    shared = comm.bcast(_portable(error) if comm.rank == culprit else None, root=culprit)
+    if error is not None:
+        raise error
+    shared.add_note(f"Raised on rank {culprit}.")
+    raise shared
+
+
+def _portable(error: Exception | None) -> Exception:
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run `task` on rank 0, and give its result or its exception to every rank."""
+    with collective(comm):
+        result = task() if comm.rank == 0 else None
+    return comm.bcast(result)
+
+
+def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[np.float64]:
+    """Combine an array over the ranks, entry by entry."""
+    total = np.array(values, dtype=np.float64, order="C")
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, total, op)
+    return total

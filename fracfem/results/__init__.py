@@ -1,0 +1,1 @@
+"""Solutions, files and pictures."""

@@ -1,0 +1,1 @@
+"""The mathematics of time: grids, weights, corrections, exponential sums. No meshes, PETSc or MPI."""

@@ -1,0 +1,31 @@
+"""What several test files share."""
+
+import os
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+# A test process has started MPI for itself, and must not hand that state down to a new job.
+ENVIRONMENT = {
+    name: value for name, value in os.environ.items() if not name.startswith(("PMI_", "PMIX_", "OMPI_"))
+} | {"PYTHONPATH": str(ROOT / "tests")}
+
+
+def mpi_command(ranks, *arguments):
+    beside_python = Path(sys.executable).with_name("mpirun")
+    mpirun = str(beside_python) if beside_python.exists() else "mpirun"
+    return [mpirun, "-n", str(ranks), sys.executable, *map(str, arguments)]
+
+
+def mpirun(ranks, *arguments, cwd=None, check=True, timeout=240):
+    """Run Python with these arguments on `ranks` ranks. A hang fails the test."""
+    command = mpi_command(ranks, *arguments)
+    result = subprocess.run(command, cwd=cwd, env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout)
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+def run_code(ranks, code, **options):
+    return mpirun(ranks, "-c", textwrap.dedent(code), **options)
