@@ -1,7 +1,8 @@
 """A mesh with named regions and boundaries."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import combinations
 from numbers import Integral
 
 from mpi4py import MPI
@@ -76,6 +77,14 @@ class Groups(Mapping[Name, Entities]):
     def require(self, name: Name) -> None:
         if name not in self:
             self[name]
+
+    def require_disjoint(self, argument: str, names: Sequence[Name]) -> None:
+        """Refuse groups that overlap, since `argument` would have two values there."""
+        pairs = list(combinations([(name, self[name]) for name in names], 2))
+        shared = reduce(self._mesh.comm, [np.isin(a[1], b[1]).any() for a, b in pairs])
+        for (a, b), overlaps in zip(pairs, shared, strict=True):
+            if overlaps:
+                raise ValueError(f"{argument} is given twice where {self._kind} {a[0]!r} overlaps {b[0]!r}.")
 
 
 class Domain:

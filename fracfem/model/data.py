@@ -1,0 +1,195 @@
+"""The forms that data may take, and their reduction to a flat sum of pieces."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import ufl
+
+from fracfem import checks
+from fracfem.model.domain import Domain, Name
+from fracfem.model.measures import FacetDelta, Measure
+
+type Datum = Any  # A number, a function, a UFL expression, a dict, a measure, a Separable, or a list.
+type Shape = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Separable:
+    """`factor(t) · datum(x)`. The datum is assembled once, and `factor` is called with one float at a time.
+
+    Jumps of `factor` are found by sampling it. List in `breakpoints` the ends of any pulse that is shorter
+    than a 2000th of the run, which sampling can miss.
+    """
+
+    factor: Callable[[float], float]
+    datum: Datum
+    breakpoints: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not callable(self.factor) or isinstance(self.factor, ufl.core.expr.Expr):
+            raise TypeError(f"factor must be a function of time, such as lambda t: t, not {self.factor!r}.")
+        breakpoints = checks.finite_array("breakpoints", self.breakpoints).ravel()
+        object.__setattr__(self, "breakpoints", tuple(breakpoints.tolist()))
+        object.__setattr__(self, "datum", frozen(self.datum))
+
+
+@dataclass(frozen=True, eq=False)
+class TimeFactor:
+    """The time factor of a `Separable`, with checked values."""
+
+    argument: str
+    function: Callable[[float], float]
+    breakpoints: tuple[float, ...] = ()
+
+    def __call__(self, t: float) -> float:
+        try:
+            with np.errstate(all="ignore"):
+                value = float(self.function(float(t)))
+        except (ZeroDivisionError, OverflowError):
+            value = np.inf
+        except ValueError as error:
+            if "math domain" not in str(error) and "expected a" not in str(error):
+                raise
+            value = np.nan
+        if not np.isfinite(value):
+            raise not_finite(f"The time factor of {self.argument}", t)
+        return value
+
+
+class SingularAtZeroError(ValueError):
+    """A method needs at t = 0 a datum that has no value there."""
+
+
+def not_finite(what: str, t: float | None, where: str = "") -> ValueError:
+    when = "" if t is None else f" at t = {t:g}"
+    message = f"{what} is NaN or infinite{when}{where}."
+    if t != 0:
+        return ValueError(message)
+    return SingularAtZeroError(
+        f"{message} Corrected schemes need its value there. Data that are singular at t = 0 work with "
+        "Krylov, PetrovGalerkin, SpectralGalerkin, GradedL1 and Alikhanov."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class Piece:
+    """One summand of a datum: `factor(t) · value`, on the cells that lie in all of `regions`."""
+
+    argument: str
+    value: Any
+    regions: tuple[Name, ...] = ()
+    factor: TimeFactor | None = None
+    takes_time: bool = False
+
+    @property
+    def is_measure(self) -> bool:
+        return isinstance(self.value, Measure)
+
+    @property
+    def is_constant(self) -> bool:
+        return isinstance(self.value, np.ndarray)
+
+    @property
+    def is_ufl(self) -> bool:
+        return isinstance(self.value, ufl.core.expr.Expr)
+
+    @property
+    def varies_in_time(self) -> bool:
+        return self.takes_time or self.factor is not None
+
+
+def frozen(datum: Datum) -> Datum:
+    """A copy that later changes to the user's lists, dicts and arrays do not reach."""
+    if isinstance(datum, Mapping):
+        return MappingProxyType({key: frozen(value) for key, value in datum.items()})
+    if isinstance(datum, list | tuple):
+        return tuple(map(frozen, datum))
+    return datum.copy() if isinstance(datum, np.ndarray) else datum
+
+
+def pieces(
+    argument: str,
+    datum: Datum,
+    domain: Domain,
+    *,
+    measures: bool = False,
+    time: bool = True,
+    shapes: tuple[Shape, ...] = ((),),
+) -> tuple[Piece, ...]:
+    """Check a datum and flatten it to its non-zero summands, whose values have one of `shapes`."""
+    found = tuple(_flatten(Piece(argument, datum), domain, tensors=shapes != ((),)))
+    for piece in found:
+        if piece.varies_in_time and not time:
+            raise TypeError(f"{argument} cannot depend on time. Give a lambda x:, not a function of t.")
+        if piece.is_measure and not measures:
+            raise TypeError(f"{argument} cannot be a measure. Only initial data and sources can.")
+        if piece.is_measure and piece.regions:
+            raise TypeError(f"{argument} has a measure inside a dict of regions. Put it in a list beside it.")
+        shape = piece.value.shape if piece.is_constant else getattr(piece.value, "ufl_shape", None)
+        if piece.is_constant and not piece.value.any():
+            continue
+        if shape is not None and shape not in shapes and (shape, shapes) != ((), ((1,),)):
+            allowed = " or ".join("scalar" if s == () else f"of shape {s}" for s in shapes)
+            raise ValueError(f"{argument} must be {allowed}, not of shape {shape}.")
+    return tuple(piece for piece in found if not piece.is_constant or piece.value.any())
+
+
+def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
+    argument, value = piece.argument, piece.value
+    if isinstance(value, Real | np.ndarray) or (tensors and _holds_only_numbers(value)):
+        yield replace(piece, value=checks.finite_array(argument, value))
+    elif isinstance(value, list | tuple):
+        for summand in value:
+            yield from _flatten(replace(piece, value=summand), domain, tensors)
+    elif isinstance(value, Mapping):
+        domain.regions.require_disjoint(argument, list(value))
+        for name, part in value.items():
+            yield from _flatten(replace(piece, value=part, regions=(*piece.regions, name)), domain, tensors)
+    elif isinstance(value, Separable):
+        if piece.factor is not None:
+            raise TypeError(f"{argument} has a Separable inside a Separable. Multiply their factors.")
+        factor = TimeFactor(argument, value.factor, value.breakpoints)
+        yield from _flatten(replace(piece, value=value.datum, factor=factor), domain, tensors)
+    elif isinstance(value, ufl.core.expr.Expr):
+        if any(mesh != domain.mesh.ufl_domain() for mesh in ufl.domain.extract_domains(value)):
+            raise ValueError(f"{argument} is defined on another mesh than the problem's.")
+        is_literal = isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero) and not value.ufl_shape
+        yield replace(piece, value=np.array(float(value))) if is_literal else piece
+    elif isinstance(value, Measure):
+        if isinstance(value, FacetDelta):
+            domain.boundaries.require(value.name)
+        yield piece
+    elif callable(value):
+        yield replace(piece, takes_time=_takes_time(argument, value))
+    else:
+        raise TypeError(
+            f"{argument} must be a number, a lambda x:, a UFL expression, a Function, a dict of regions, "
+            f"a measure, a Separable or a list of these, not {value!r}."
+        )
+
+
+def _holds_only_numbers(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and all(map(_holds_only_numbers, value))
+    return isinstance(value, Real)
+
+
+def _takes_time(argument: str, function: Callable) -> bool:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except ValueError:
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    required = [p for p in positional if p.default is p.empty]
+    if [p.name for p in required] == ["t"]:
+        raise TypeError(
+            f"{argument} is a function of t alone. Write Separable(lambda t: ..., 1) or lambda x, t: ..."
+        )
+    if len(required) > 2 or not (positional or any(p.kind is p.VAR_POSITIONAL for p in parameters)):
+        raise TypeError(f"{argument} must take (x) or (x, t), with x of shape (3, n).")
+    return len(required) == 2 or (len(positional) > 1 and positional[1].name == "t")

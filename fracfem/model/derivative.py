@@ -1,0 +1,174 @@
+"""Time derivatives, each known by its symbol φ(z) in the Laplace domain."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy import linalg, special
+
+from fracfem import checks
+from fracfem.checks import Array
+
+
+class Term(NamedTuple):
+    """`coefficient · ((z + tempering)^order − tempering^order)`."""
+
+    coefficient: float
+    order: float
+    tempering: float = 0.0
+
+    def symbol(self, z: NDArray) -> NDArray:
+        if self.tempering == 0:
+            return self.coefficient * z**self.order
+        # The plain difference cancels for |z| ≪ tempering, which is the long-time limit.
+        growth = special.expm1(self.order * special.log1p(z / self.tempering))
+        return self.coefficient * self.tempering**self.order * growth
+
+
+class Derivative(ABC):
+    """The operator φ(∂_t) in `φ(∂_t)(u − u₀) + A u = f`. Derivatives add, and scale by positive numbers."""
+
+    __array_ufunc__ = None  # Makes a NumPy number on the left defer to __rmul__.
+
+    @property
+    @abstractmethod
+    def terms(self) -> tuple[Term, ...]: ...
+
+    def symbol(self, z: ArrayLike) -> NDArray:
+        """φ(z), for z off the negative real axis."""
+        z = np.asarray(z)
+        return sum((term.symbol(z) for term in self.terms), np.zeros(z.shape))
+
+    def rate_symbol(self, z: ArrayLike) -> NDArray:
+        """The part of φ(z) of order above 1, which acts on `u − u₀ − t u₁`, not on `u − u₀`."""
+        z = np.asarray(z)
+        return sum((term.symbol(z) for term in self.terms if term.order > 1), np.zeros(z.shape))
+
+    @property
+    def highest_order(self) -> float:
+        return max(term.order for term in self.terms)
+
+    @property
+    def is_tempered(self) -> bool:
+        return any(term.tempering > 0 for term in self.terms)
+
+    def __add__(self, other: "Derivative") -> "Derivative":
+        return Combination(self.terms + other.terms) if isinstance(other, Derivative) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Derivative":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # The start of sum().
+
+    def __mul__(self, factor: float) -> "Derivative":
+        if not isinstance(factor, Real):
+            return NotImplemented
+        factor = checks.number("The coefficient of a derivative", factor, above=0)
+        return Combination(tuple(t._replace(coefficient=factor * t.coefficient) for t in self.terms))
+
+    __rmul__ = __mul__
+
+
+@dataclass(frozen=True)
+class Caputo(Derivative):
+    """The Caputo derivative, with symbol `(z + tempering)^order − tempering^order`.
+
+    An order below 1 gives subdiffusion, 1 the ordinary derivative, and one between 1 and 2 diffusion-wave.
+    """
+
+    order: float
+    tempering: float = 0.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "order", checks.number("order", self.order, above=0, below=2))
+        object.__setattr__(self, "tempering", checks.number("tempering", self.tempering, at_least=0))
+        if self.tempering > 0 and self.order > 1:
+            raise ValueError(f"tempering needs an order ≤ 1, not {self.order}.")
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (Term(1.0, self.order, self.tempering if self.order < 1 else 0.0),)
+
+
+@dataclass(frozen=True)
+class Combination(Derivative):
+    """A sum of Caputo derivatives with positive coefficients."""
+
+    summands: tuple[Term, ...]
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.summands
+
+    def __repr__(self) -> str:
+        def show(term: Term) -> str:
+            tempering = f", tempering={term.tempering:g}" if term.tempering else ""
+            return f"{term.coefficient:g} * Caputo({term.order:g}{tempering})"
+
+        return " + ".join(map(show, self.summands))
+
+
+@dataclass(frozen=True)
+class DistributedOrder(Derivative):
+    """`∫₀¹ weight(a) ∂_t^a da`, for a weight ≥ 0 that may jump. Its symbol is `∫₀¹ weight(a) z^a da`."""
+
+    weight: Callable[[float], float]
+    _terms: tuple[Term, ...] = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        checks.instance("weight", self.weight, Callable, "a function of the order, such as lambda a: 1.0")
+        orders, masses = _gauss_rule(*_discretise(self.weight))
+        object.__setattr__(self, "_terms", tuple(map(Term, masses.tolist(), orders.tolist())))
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self._terms
+
+
+def _discretise(weight: Callable[[float], float]) -> tuple[Array, Array]:
+    """Many points and masses that stand for `weight(a) da`, crowded wherever the weight is rough."""
+    nodes, masses = special.roots_legendre(20)
+
+    def rule(a: float, b: float) -> tuple[Array, Array, Array]:
+        orders = a + (b - a) * (np.r_[-1 + 1e-9, nodes, 1 - 1e-9] + 1) / 2
+        orders = np.clip(orders, 1e-300, 1 - 1e-16).tolist()
+        values = np.array([checks.number(f"weight({x:g})", float(weight(x)), at_least=0) for x in orders])
+        return np.array(orders[1:-1]), values[1:-1] * masses * (b - a) / 2, values
+
+    # What a polynomial through the Gauss points predicts at the two ends, where a jump could hide.
+    vandermonde = np.polynomial.legendre.legvander
+    to_ends = vandermonde([-1 + 1e-9, 1 - 1e-9], 19) @ np.linalg.inv(vandermonde(nodes, 19))
+    pending = [(k / 32, (k + 1) / 32) for k in range(32)]
+    total = sum(rule(*panel)[1].sum() for panel in pending)
+    if total == 0:
+        raise ValueError("weight must be positive somewhere in (0, 1), but is zero wherever it was sampled.")
+    kept = []
+    while pending:
+        a, b = pending.pop()
+        orders, part, values = rule(a, b)
+        misfit = np.abs(to_ends @ values[1:-1] - values[[0, -1]]).max()
+        if misfit * (b - a) > 1e-13 * total and b - a > 1e-14:
+            pending += [(a, (a + b) / 2), ((a + b) / 2, b)]
+        else:
+            kept.append((orders, part))
+        if len(kept) > 20000:
+            raise ValueError("weight is too rough to integrate over (0, 1).")
+    orders, part = np.concatenate(kept, axis=1)
+    return orders[part > 0], part[part > 0]
+
+
+def _gauss_rule(points: Array, masses: Array, size: int = 24) -> tuple[Array, Array]:
+    """The Gauss rule of a discrete measure, by Lanczos. 24 points integrate z^a for |log z| up to 40."""
+    if len(points) <= size:
+        return points, masses
+    basis = np.sqrt(masses / masses.sum())[None]
+    for _ in range(size - 1):
+        vector = points * basis[-1]
+        for _ in range(2):
+            vector -= (basis @ vector) @ basis
+        basis = np.vstack([basis, vector / math.sqrt(vector @ vector)])
+    nodes, vectors = linalg.eigh((basis * points) @ basis.T)
+    return np.clip(nodes, points.min(), points.max()), masses.sum() * vectors[0] ** 2

@@ -1,0 +1,146 @@
+"""The problem: an equation, its data and its boundary conditions."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from fracfem import checks
+from fracfem.model.boundary import Condition, Dirichlet, Neumann, Robin
+from fracfem.model.data import Datum, Piece, frozen, pieces
+from fracfem.model.derivative import Derivative
+from fracfem.model.domain import Domain, Name
+
+
+class BoundaryPart(NamedTuple):
+    """One condition on the named boundaries, or on the whole boundary if `names` is None."""
+
+    kind: type[Condition]
+    names: tuple[Name, ...] | None
+    value: tuple[Piece, ...]
+    coefficient: tuple[Piece, ...] = ()
+
+
+class Data(NamedTuple):
+    """A problem's data, checked and flattened."""
+
+    initial: tuple[Piece, ...]
+    initial_rate: tuple[Piece, ...]
+    source: tuple[Piece, ...]
+    diffusivity: tuple[Piece, ...]
+    absorption: tuple[Piece, ...]
+    velocity: tuple[Piece, ...]
+    boundary: tuple[BoundaryPart, ...]
+
+    @property
+    def operator_varies(self) -> bool:
+        robin = [piece for part in self.boundary for piece in part.coefficient]
+        return any(p.varies_in_time for p in (*self.diffusivity, *self.absorption, *self.velocity, *robin))
+
+    @property
+    def is_separable(self) -> bool:
+        values = [piece for part in self.boundary for piece in part.value]
+        return not any(piece.takes_time for piece in (*self.source, *values))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`derivative u − ∇·(diffusivity ∇u) + velocity·∇u + absorption u = source + reaction(u)`.
+
+    `u = initial` at t = 0, and `∂u/∂t = initial_rate` there if the derivative has an order above 1.
+    `boundary` is one condition for the whole boundary, or a dict by name whose unnamed parts have no flux.
+    `None` is `Dirichlet(0)`. `reaction` maps the UFL expression u to a UFL expression.
+    """
+
+    domain: Domain
+    derivative: Derivative
+    _: KW_ONLY
+    initial: Datum = 0
+    source: Datum = 0
+    diffusivity: Datum = 1
+    absorption: Datum = 0
+    boundary: Condition | Mapping[Name, Condition] | None = None
+    velocity: Datum = None
+    initial_rate: Datum = None
+    reaction: Callable[[Any], Any] | None = None
+    _data: Data = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.domain, Mesh):
+            object.__setattr__(self, "domain", Domain(self.domain))
+        checks.instance("domain", self.domain, Domain, "a Domain, such as unit_square(32)")
+        checks.instance("derivative", self.derivative, Derivative, "a derivative, such as Caputo(0.5)")
+        if self.reaction is not None:
+            checks.instance("reaction", self.reaction, Callable, "a function such as lambda u: u * (1 - u)")
+        if self.initial_rate is not None and self.derivative.highest_order <= 1:
+            raise ValueError("initial_rate needs a derivative of an order between 1 and 2.")
+        for name in Data._fields:
+            object.__setattr__(self, name, frozen(getattr(self, name)))
+        object.__setattr__(self, "_data", _flatten(self))
+
+
+def data_of(problem: Problem) -> Data:
+    return problem._data
+
+
+def _flatten(problem: Problem) -> Data:
+    domain, gdim = problem.domain, problem.domain.mesh.geometry.dim
+    rate = 0 if problem.initial_rate is None else problem.initial_rate
+    velocity = 0 if problem.velocity is None else problem.velocity
+    data = Data(
+        initial=pieces("initial", problem.initial, domain, measures=True, time=False),
+        initial_rate=pieces("initial_rate", rate, domain, measures=True, time=False),
+        source=pieces("source", problem.source, domain, measures=True),
+        diffusivity=pieces("diffusivity", problem.diffusivity, domain, shapes=((), (gdim, gdim))),
+        absorption=pieces("absorption", problem.absorption, domain),
+        velocity=pieces("velocity", velocity, domain, shapes=((gdim,),)),
+        boundary=_boundary_parts(problem.boundary, domain),
+    )
+    # Numbers can be judged now. Functions are judged where they are evaluated.
+    if (value := _uniform_scalar(data.diffusivity)) is not None:
+        checks.number("diffusivity", value, above=0)
+    if (value := _uniform_scalar(data.absorption)) is not None:
+        checks.number("absorption", value, at_least=0)
+    return data
+
+
+def _uniform_scalar(summands: tuple[Piece, ...]) -> float | None:
+    if all(p.is_constant and p.value.ndim == 0 and not p.regions and not p.factor for p in summands):
+        return float(np.sum([piece.value for piece in summands]))
+    return None
+
+
+def _boundary_parts(boundary: Any, domain: Domain) -> tuple[BoundaryPart, ...]:
+    if not isinstance(boundary, Mapping):
+        return (_part(Dirichlet(0) if boundary is None else boundary, None, domain),)
+    # Names that share a condition form one part, and may overlap.
+    shared: dict[Any, list[Name]] = {}
+    for name, condition in boundary.items():
+        domain.boundaries.require(name)
+        is_plain = isinstance(condition, Condition) and all(
+            isinstance(value, int | float) for value in vars(condition).values()
+        )
+        shared.setdefault(condition if is_plain else id(condition), []).append(name)
+    groups = list(shared.values())
+    for index, group in enumerate(groups):
+        for pair in [(a, b) for a in group for other in groups[:index] for b in other]:
+            domain.boundaries.require_disjoint("A boundary condition", pair)
+    return tuple(_part(boundary[names[0]], tuple(names), domain) for names in groups)
+
+
+def _part(condition: Any, names: tuple[Name, ...] | None, domain: Domain) -> BoundaryPart:
+    match condition:
+        case Dirichlet(value):
+            return BoundaryPart(Dirichlet, names, pieces("The Dirichlet value", value, domain))
+        case Neumann(flux):
+            return BoundaryPart(Neumann, names, pieces("The Neumann flux", flux, domain))
+        case Robin(coefficient, ambient):
+            summands = pieces("The Robin coefficient", coefficient, domain)
+            if (value := _uniform_scalar(summands)) is not None:
+                checks.number("The Robin coefficient", value, at_least=0)
+            return BoundaryPart(Robin, names, pieces("The Robin ambient value", ambient, domain), summands)
+    raise TypeError(
+        f"boundary must be Dirichlet(...), Neumann(...), Robin(...) or a dict of these, not {condition!r}."
+    )
