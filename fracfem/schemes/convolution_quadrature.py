@@ -1,0 +1,99 @@
+"""Convolution quadrature: the weights are the Taylor coefficients of the derivative's symbol."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from fracfem import checks
+from fracfem.checks import Array
+from fracfem.model.derivative import Derivative
+from fracfem.schemes.convolution import Convolution, taylor_coefficients
+from fracfem.schemes.corrections import BDF_CORRECTIONS
+from fracfem.schemes.method import HistoryKind, Stepper, refuse_all_but_one_power, uniform_grid
+from fracfem.schemes.recurrence import Recurrence
+
+# BDFk is A(θ)-stable with these angles in degrees, and so is stable for orders below 180 / (180 − θ).
+_STABILITY_ANGLES = {1: 90.0, 2: 90.0, 3: 86.03, 4: 73.35, 5: 51.84, 6: 17.84}
+
+
+@dataclass(frozen=True)
+class BDF(Stepper):
+    """Backward differences of order 1 to 6: `φ(δ(ζ)/τ)`, with `δ(ζ) = Σ_{j=1}^k (1 − ζ)^j / j`.
+
+    Correcting the first k − 1 steps gives order k for rough data. Without it the order is 1.
+    """
+
+    order: int
+    steps: int
+    corrected: bool = True
+    history: HistoryKind = "auto"
+
+    def __post_init__(self) -> None:
+        checks.integer("order", self.order, 1, 6)
+        super().__post_init__()
+
+    def expected_order(self, derivative: Derivative) -> float:
+        return self.order if self.corrected else 1
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        limit = 180 / (180 - _STABILITY_ANGLES[self.order])
+        if derivative.highest_order >= limit:
+            return f"the order {derivative.highest_order:g}: BDF{self.order} is unstable from {limit:.2f} on"
+        return None
+
+    def _recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
+        tau = final_time / self.steps
+        delta = Polynomial([0, *(1 / np.arange(1, self.order + 1))])  # In powers of 1 − ζ.
+        sequence = taylor_coefficients(lambda y: derivative.symbol(delta(y) / tau) / y, self.steps)
+        temperings = {term.tempering for term in derivative.terms}
+        roots = np.concatenate([1 - (delta + tau * tempering).roots() for tempering in sorted(temperings)])
+        corrections = np.array(BDF_CORRECTIONS[self.order if self.corrected else 1], dtype=float)
+        rate_weights = None
+        if derivative.highest_order > 1:
+            # The rate enters as φ(∂_t)(t u₁), with t corrected like any source that has a slope.
+            slope = Polynomial(corrections[1] if len(corrections) > 1 else [0])
+            rate_weights = tau * taylor_coefficients(
+                lambda y: derivative.rate_symbol(delta(y) / tau) * (1 / y**2 + slope(1 - y)), self.steps
+            )
+        return Recurrence(
+            uniform_grid(self.steps, final_time),
+            Convolution(sequence, tuple(roots[roots.imag > 1e-9])),
+            output_degree=self.order,
+            corrections=corrections,
+            rate_weights=rate_weights,
+        )
+
+
+@dataclass(frozen=True)
+class CrankNicolson(Stepper):
+    """Fractional Crank–Nicolson: BDF1's weights, which have order 2 at `t_n − ατ/2`, where K and b are taken.
+
+    Correcting the first two steps gives order 2 for rough data.
+    """
+
+    steps: int
+    corrected: bool = True
+    history: HistoryKind = "auto"
+
+    def expected_order(self, derivative: Derivative) -> float:
+        return 2 if self.corrected else 1
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        return refuse_all_but_one_power(derivative)
+
+    def _recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
+        tau, order = final_time / self.steps, derivative.highest_order
+        theta = 1 - order / 2
+        # A constant load must enter as θ s_n + (1 − θ) s_{n−1}, where s = 1, 1, … has an extra 1/2 early on.
+        # At order 1 nothing damps the root ζ = −1. Putting the extra at step 2 makes s(ζ) vanish there.
+        s = np.array([1, 1.5, 1] if order == 1 else [1.5, 1, 1])
+        initial_weights = np.convolve([theta, 1 - theta], s)[:3] - 1
+        return Recurrence(
+            uniform_grid(self.steps, final_time),
+            Convolution(taylor_coefficients(lambda y: derivative.symbol(y / tau) / y, self.steps)),
+            theta=theta,
+            averages_load=True,
+            output_degree=2,
+            corrections=initial_weights[None, : 3 if self.corrected else 0],
+        )

@@ -1,0 +1,148 @@
+"""Schemes of L1 type: the exact derivative of a piecewise polynomial through the steps."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from fracfem import checks
+from fracfem.checks import Array
+from fracfem.model.derivative import Derivative
+from fracfem.schemes.convolution import Convolution
+from fracfem.schemes.kernels import InterpolatedCaputo, power_increase
+from fracfem.schemes.method import (
+    HistoryKind,
+    Stepper,
+    refuse_all_but_one_power,
+    refuse_all_but_powers,
+    uniform_grid,
+)
+from fracfem.schemes.recurrence import Recurrence
+
+
+@dataclass(frozen=True)
+class L1(Stepper):
+    """Piecewise linear u on a uniform grid: `c_j = τ^(−α) ((j + 1)^(1−α) − j^(1−α)) / Γ(2 − α)`.
+
+    Correcting the first step gives order 2 − α for rough data. Without it the order is 1.
+    """
+
+    steps: int
+    corrected: bool = True
+    history: HistoryKind = "auto"
+
+    def expected_order(self, derivative: Derivative) -> float:
+        return 2 - derivative.highest_order if self.corrected else 1
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        return refuse_all_but_powers(derivative)
+
+    def _recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
+        tau, lags = final_time / self.steps, np.arange(float(self.steps))
+        sequence = np.zeros(self.steps)
+        for coefficient, order, _ in derivative.terms:
+            increase = power_increase(lags, np.ones(1), 1 - order)
+            sequence += coefficient * tau**-order * special.rgamma(2 - order) * increase
+        return Recurrence(
+            uniform_grid(self.steps, final_time),
+            Convolution(sequence),
+            output_degree=2,
+            corrections=np.array([[0.5] if self.corrected else []]),
+        )
+
+
+@dataclass(frozen=True)
+class L12(Stepper):
+    """L1-2: u is linear on the first step, and on each later one quadratic through the node behind it.
+
+    The order is 3 − α for a smooth solution, and 1 otherwise.
+    """
+
+    steps: int
+    history: HistoryKind = "auto"
+
+    def expected_order(self, derivative: Derivative) -> float:
+        return 1
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        return refuse_all_but_powers(derivative)
+
+    def _recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
+        grid = uniform_grid(self.steps, final_time)
+        return Recurrence(grid, InterpolatedCaputo(derivative, grid, third_node="behind"), output_degree=2)
+
+
+@dataclass(frozen=True)
+class _OnAnyGrid(Stepper):
+    steps: int | None = None
+    grading: float | None = None
+    grid: Sequence[float] | None = field(default=None, repr=False)
+    history: HistoryKind = "auto"
+
+    def __post_init__(self) -> None:
+        if self.grid is not None:
+            grid = checks.finite_array("grid", self.grid)
+            if grid.ndim != 1 or len(grid) < 2 or grid[0] != 0 or (np.diff(grid) <= 0).any():
+                raise ValueError("grid must be a list of times that starts at 0 and strictly increases.")
+            if self.grading is not None or self.steps not in (None, len(grid) - 1):
+                raise ValueError("Give either grid, or steps and grading.")
+            object.__setattr__(self, "grid", tuple(grid.tolist()))
+            object.__setattr__(self, "steps", len(grid) - 1)
+        if self.grading is not None:
+            checks.number("grading", self.grading, at_least=1)
+        super().__post_init__()
+
+    def _graded_order(self, derivative: Derivative, best: float) -> float:
+        return best if self.grading is None else min(best, self.grading)
+
+    def _nodes(self, derivative: Derivative, final_time: float, order: float) -> Array:
+        """The user's grid, or one graded so that a solution like t^α keeps `order` at every step."""
+        if self.grid is not None:
+            grid = np.array(self.grid)
+            if grid[-1] < final_time * (1 - 1e-14):
+                raise ValueError(f"grid ends at {grid[-1]:g}, before the last of times, {final_time:g}.")
+            return grid
+        assert self.steps is not None
+        # Below 1e-120 of the run, products of steps would leave the range of floating point.
+        steepest = 120 / np.log10(max(self.steps, 2))
+        grading = self.grading or min(order / derivative.highest_order, steepest)
+        if grading > steepest:
+            raise ValueError(f"grading must be at most {steepest:.3g} for {self.steps} steps, not {grading}.")
+        return final_time * uniform_grid(self.steps, 1) ** grading
+
+
+@dataclass(frozen=True)
+class GradedL1(_OnAnyGrid):
+    """L1 on `t_n = T (n/N)^grading`, or on a given `grid`.
+
+    The default grading, (2 − α)/α, gives order 2 − α at all steps for a solution that behaves like t^α.
+    """
+
+    def expected_order(self, derivative: Derivative) -> float:
+        return self._graded_order(derivative, 2 - derivative.highest_order)
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        return refuse_all_but_powers(derivative)
+
+    def _recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
+        grid = self._nodes(derivative, final_time, 2 - derivative.highest_order)
+        return Recurrence(grid, InterpolatedCaputo(derivative, grid))
+
+
+@dataclass(frozen=True)
+class Alikhanov(_OnAnyGrid):
+    """L2-1σ: the equation holds at `t_n − ατ/2`, with u quadratic on each past step and linear on the last.
+
+    The grid is as in `GradedL1`. The default grading, 2/α, gives order 2 at all steps.
+    """
+
+    def expected_order(self, derivative: Derivative) -> float:
+        return self._graded_order(derivative, 2)
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        return refuse_all_but_one_power(derivative)
+
+    def _recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
+        grid, theta = self._nodes(derivative, final_time, 2), 1 - derivative.highest_order / 2
+        return Recurrence(grid, InterpolatedCaputo(derivative, grid, theta, "ahead"), theta=theta)

@@ -1,0 +1,164 @@
+"""Memories on any grid, built from integrals of a kernel k(t) over the steps."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from fracfem.checks import Array
+from fracfem.model.derivative import Derivative
+from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, fit_amplitudes
+from fracfem.schemes.memory import Absorption
+
+_SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+
+
+def power_increase(start: Array, length: Array, exponent: float) -> Array:
+    """`(start + length)^exponent − start^exponent` without cancellation, and with `0^0 = 0`."""
+    positive = np.where(start > 0, start, length)
+    increase = positive**exponent * np.expm1(exponent * np.log1p(length / positive))
+    return np.where(start > 0, increase, length**exponent)
+
+
+class KernelMemory(ABC):
+    """C[n, j] is row n's reading of k convolved with a density that belongs to step j."""
+
+    grid: Array
+
+    @property
+    @abstractmethod
+    def powers(self) -> list[tuple[float, float]]:
+        """The pairs (c, a) of `k(t) = Σ c t^(−a)`."""
+
+    def kernel(self, t: Array) -> Array:
+        return np.sum([c * t**-a for c, a in self.powers], axis=0)
+
+    @abstractmethod
+    def injection(self, rates: Array, steps: range, now: float) -> Array:
+        """`∫ exp(−rate (now − s)) density_j(s) ds`, with a row for each rate and a column for each step."""
+
+    @abstractmethod
+    def reading(self, rates: Array, rows: range, now: float) -> Array:
+        """What each row reads of `exp(−rate (t − now))`."""
+
+    def compress(self, window: int, rates: NDArray | None = None) -> "KernelModes":
+        shortest = (self.grid[window - 1 :] - self.grid[: 1 - window]).min()
+        if not self.powers:  # The ordinary derivative forgets at once.
+            return KernelModes(self, np.zeros(0), np.zeros(0))
+        final_time, spacing = self.grid[-1], 0.32
+        span = np.log(final_time / shortest)
+        if rates is None:
+            rates = np.r_[_SLOW_RATES, np.exp(np.arange(spacing, span + 3.6, spacing))] / final_time
+        # The trapezoidal rule in log s for t^(−a) = ∫ exp(−s t) s^(a−1) ds / Γ(a) gives the fast modes.
+        # What it leaves out, s ≤ 1/T, is so smooth in t that a few slow modes fit it.
+        slow, fast = np.split(rates.real, [len(_SLOW_RATES)])
+        amplitudes = np.sum([spacing * c * special.rgamma(a) * fast**a for c, a in self.powers], axis=0)
+        t = np.r_[
+            np.geomspace(shortest, final_time, int(8 * span) + 9), np.linspace(shortest, final_time, 60)
+        ]
+        remainder = self.kernel(t) - exponentials(fast, t) @ amplitudes
+        slow_amplitudes, error = fit_amplitudes(slow, t, remainder, self.kernel(t))
+        if not error <= LIMIT:
+            raise CompressionError(error)
+        return KernelModes(self, rates.real, np.r_[slow_amplitudes, amplitudes])
+
+
+class KernelModes:
+    """`k(t) = Σ amplitude · exp(−rate t)`. The modes hold their values at `grid[absorbed + 1]`."""
+
+    def __init__(self, memory: KernelMemory, rates: Array, amplitudes: Array) -> None:
+        self.rates, self.size = rates, len(rates)
+        self._memory, self._amplitudes = memory, amplitudes
+
+    def absorb(self, steps: range) -> Absorption:
+        before, now = self._memory.grid[[steps.start + 1, steps.stop + 1]]
+        injection = self._memory.injection(self.rates, steps, now)
+        return Absorption(np.exp(-self.rates * (now - before)), np.zeros((0, 0)), injection)
+
+    def read(self, rows: range, absorbed: int) -> Array:
+        return self._memory.reading(self.rates, rows, self._memory.grid[absorbed + 1]) * self._amplitudes
+
+    def read_at(self, t: float, absorbed: int) -> Array:
+        return np.exp(-self.rates * (t - self._memory.grid[absorbed + 1])) * self._amplitudes
+
+
+@dataclass(frozen=True, eq=False)
+class InterpolatedCaputo(KernelMemory):
+    """`∫ k(t − s) p′(s) ds` at `t = t_n + θ τ_n`, where p interpolates u, and X_j is u's increment.
+
+    On each step p is linear, or the quadratic through one more node, taken `ahead` or `behind`. The step
+    that lacks that node is linear. So `p′ = X_j/τ_j + 2 q_j (s − midpoint)`, with q_j a divided difference.
+    """
+
+    derivative: Derivative
+    grid: Array
+    theta: float = 1.0
+    third_node: Literal["ahead", "behind"] | None = None
+
+    @property
+    def powers(self) -> list[tuple[float, float]]:
+        return [(c * special.rgamma(1 - a), a) for c, a, _ in self.derivative.terms if a < 1]
+
+    def weights(self, rows: range, columns: range) -> Array:
+        j, tau = self._steps_around(columns)
+        n = np.arange(rows.start, rows.stop)[:, None]
+        elapsed = self.theta * (self.grid[n + 1] - self.grid[n])
+        gap = np.where(j < n, self.grid[n] - self.grid[j + 1] + elapsed, 0)
+        length = np.where(j < n, tau, np.where(j == n, elapsed, tau))
+        mean, moment = np.zeros_like(gap), np.zeros_like(gap)
+        for coefficient, order, _ in self.derivative.terms:
+            integral = power_increase(gap, length, 1 - order) * special.rgamma(2 - order)
+            mean += coefficient * integral / tau
+            if self.third_node:
+                moment += coefficient * _power_moment(gap, length, order, integral)
+        moment *= (j < n) if self.third_node == "ahead" else (j <= n)
+        return self._onto_increments(mean, moment, j, tau, columns)
+
+    def injection(self, rates: Array, steps: range, now: float) -> Array:
+        j, tau = self._steps_around(steps)
+        decay, x = np.exp(-np.outer(rates, now - self.grid[j + 1])), np.outer(rates, tau)
+        return self._onto_increments(
+            decay * special.exprel(-x), decay * _exponential_moment(x), j, tau, steps
+        )
+
+    def reading(self, rates: Array, rows: range, now: float) -> Array:
+        n = np.array(rows)
+        return exponentials(rates, self.grid[n] - now + self.theta * (self.grid[n + 1] - self.grid[n]))
+
+    def _steps_around(self, columns: range) -> tuple[NDArray, Array]:
+        j = np.arange(max(columns.start - 1, 0), min(columns.stop + 1, len(self.grid) - 1))
+        return j, self.grid[j + 1] - self.grid[j]
+
+    def _onto_increments(self, mean: Array, moment: Array, j: NDArray, tau: Array, columns: range) -> Array:
+        """The weight of each X_j in `Σ mean_j X_j + 2 τ_j² moment_j q_j`."""
+        if self.third_node:
+            own = slice(None, -1) if self.third_node == "ahead" else slice(1, None)
+            curvature = 2 * moment[:, own] * (tau[own] / (tau[:-1] + tau[1:]))
+            mean[:, 1:] += curvature * (tau[own] / tau[1:])
+            mean[:, :-1] -= curvature * (tau[own] / tau[:-1])
+        return mean[:, columns.start - j[0] : columns.stop - j[0]]
+
+
+def _power_moment(gap: Array, length: Array, order: float, integral: Array) -> Array:
+    """`∫ k(t − s)(s − midpoint) ds / length²` over a step that ends `gap` before t."""
+    centre = gap + length / 2
+    with np.errstate(all="ignore"):  # Each branch may overflow where the other is taken.
+        first = (
+            (1 - order) * special.rgamma(3 - order) * power_increase(gap / length, length / length, 2 - order)
+        )
+        closed = centre / length * (integral / length) - first * length**-order
+    # Far from t the closed form cancels, and a short Taylor series is exact to rounding.
+    r, rising = length / (2 * centre), special.poch(order, np.array([1, 3, 5]))
+    series = r * (rising[0] / 6 + r**2 * (rising[1] / 60 + r**2 * rising[2] / 1680))
+    return np.where(r < 0.01, special.rgamma(1 - order) * centre**-order * series, closed)
+
+
+def _exponential_moment(x: Array) -> Array:
+    """`∫₀¹ exp(−x y)(1/2 − y) dy`."""
+    y, w = special.roots_sh_legendre(8)
+    small = np.exp(-np.minimum(x, 1)[..., None] * y) @ (w * (0.5 - y))
+    large = np.maximum(x, 1)
+    return np.where(x < 1, small, ((1 + np.exp(-large)) / 2 - special.exprel(-large)) / large)

@@ -1,0 +1,66 @@
+"""What all discretisations in time have in common."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+
+from fracfem import checks
+from fracfem.checks import Array
+from fracfem.model.derivative import Derivative
+from fracfem.schemes.recurrence import Recurrence
+
+type HistoryKind = Literal["auto", "full", "compressed"]
+
+
+class Method:
+    """A discretisation in time over `[0, max(times)]`."""
+
+    # What the method can take beside a constant or separable source.
+    _takes: ClassVar[frozenset[str]] = frozenset()
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        """Why the method cannot take this derivative, if it cannot."""
+        return None
+
+
+@dataclass(frozen=True)
+class Krylov(Method):
+    """No steps: the exact solution in time, up to `tol`, in a rational Krylov space of `M⁻¹K`."""
+
+
+class Stepper(Method, ABC):
+    """A method that runs on the common stepping loop."""
+
+    _takes = frozenset({"general loads", "advection", "varying coefficients", "reaction"})
+    _integrates_load: ClassVar[bool] = False
+    steps: int | None
+    history: HistoryKind
+
+    def __post_init__(self) -> None:
+        checks.integer("steps", self.steps)
+        checks.choice("history", self.history, ("auto", "full", "compressed"))
+        checks.instance("corrected", getattr(self, "corrected", True), bool | np.bool_, "True or False")
+
+    @abstractmethod
+    def expected_order(self, derivative: Derivative) -> float:
+        """The order at a fixed t > 0, for a linear problem with rough initial data and a smooth source."""
+
+    @abstractmethod
+    def _recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
+        """`jumps` lists the jumps of the load, for a method that integrates it."""
+
+
+def uniform_grid(steps: int, final_time: float) -> Array:
+    return np.linspace(0, final_time, steps + 1)
+
+
+def refuse_all_but_powers(derivative: Derivative) -> str | None:
+    if derivative.highest_order > 1:
+        return "an order above 1"
+    return "a tempered derivative" if derivative.is_tempered else None
+
+
+def refuse_all_but_one_power(derivative: Derivative) -> str | None:
+    return refuse_all_but_powers(derivative) or ("a sum of orders" if len(derivative.terms) > 1 else None)

@@ -1,0 +1,86 @@
+"""A time-stepping scheme as data: a grid, a memory, and rules for the load and the output."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from fracfem.checks import Array
+from fracfem.schemes.corrections import one_sided_differences
+from fracfem.schemes.memory import Memory, Modes
+
+
+@dataclass(frozen=True, eq=False)
+class Recurrence:
+    """`Σ_{j ≤ n} C[n, j] M X_j + K Y = load`, for the increments `X_j = U^{j+1} − U^j` and `Y = U^n + θ X_n`.
+
+    Each step solves `(σ M + K) Y = load + σ M guess`. Summing increments conserves mass whatever the error
+    of the weights, and solving for Y keeps large rough initial data from drowning a decayed solution.
+    """
+
+    grid: Array
+    memory: Memory
+    theta: float = 1.0
+    averages_load: bool = False  # θ b(t_{n+1}) + (1 − θ) b(t_n), in place of b(t_n + θ τ).
+    output_degree: int = 1
+    corrections: Array = field(default_factory=lambda: np.zeros((1, 0)))
+    rate_weights: Array | None = None  # The factor of M u₁ in each step's load, for diffusion-wave.
+
+    @property
+    def steps(self) -> int:
+        return len(self.grid) - 1
+
+    def stage_time(self, n: int) -> float:
+        return float(self.theta * self.grid[n + 1] + (1 - self.theta) * self.grid[n])
+
+    def shift(self, diagonal: float) -> float:
+        """σ, from C[n, n]."""
+        return diagonal / self.theta
+
+    def guess(self, anchor: Array, past: Array, shift: float) -> Array:
+        """What Y would be with no K and no load. `anchor` is U^n, and `past` is `Σ_{j<n} C[n, j] X_j`."""
+        return anchor - past / shift
+
+    def advance(self, anchor: Array, guess: Array, stage: Array, shift: float) -> Array:
+        """Move `anchor` on in place, given the stage Y, and return X_n."""
+        increment = stage - anchor
+        if self.theta == 1:
+            anchor[:] = stage
+        else:
+            increment /= self.theta
+            anchor += increment
+        return increment
+
+    def load_rule(self, n: int) -> list[tuple[float, float]]:
+        """The load of step n as (time, weight) pairs: `Σ weight · b(time)`."""
+        if self.averages_load:
+            rule = [(self.grid[n + 1], self.theta), (self.grid[n], 1 - self.theta)]
+        else:
+            rule = [(self.stage_time(n), 1.0)]
+        if n < self.corrections.shape[1]:
+            count = min(len(self.corrections), len(self.grid))
+            weights = self.corrections[:count, n] @ one_sided_differences(count)
+            rule += zip(self.grid[:count], weights, strict=True)
+        return rule
+
+    def initial_weight(self, n: int) -> float:
+        """a_n, the factor of −K u₀ in the load of step n."""
+        return float(self.corrections[0, n]) if n < self.corrections.shape[1] else 0.0
+
+    def steps_before(self, t: float) -> int:
+        """How many steps must be done before u(t) can be served."""
+        count = int(np.searchsorted(self.grid, t * (1 - 1e-14)))
+        if count <= 1 or abs(self.grid[count] - t) <= 1e-14 * t:
+            return count
+        return min(max(count, self.output_degree + 1), self.steps)
+
+    def output_weights(self, t: float, done: int, stored: int, modes: Modes | None) -> Array:
+        """w with `u(t) = anchor + Σ w_i X_i` over the latest X, of which `stored` are at hand.
+
+        The interpolant leaves out U⁰ where it can, since rough data lie far from the later steps.
+        """
+        nodes = self.grid[max(done - self.output_degree, min(done - 1, 1)) : done + 1]
+        if abs(t - nodes[-1]) <= 1e-14 * t:
+            return np.zeros(0)
+        others = [np.delete(nodes, i) for i in range(len(nodes))]
+        lagrange = [np.prod((t - rest) / (node - rest)) for node, rest in zip(nodes, others, strict=True)]
+        return -np.cumsum(lagrange)[:-1]

@@ -1,0 +1,91 @@
+"""The space-time spectral Galerkin method: its basis in time and the derivative's matrix in that basis."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import mpmath
+import numpy as np
+from scipy import special
+
+from fracfem import checks
+from fracfem.checks import Array
+from fracfem.model.derivative import Derivative, Term
+from fracfem.schemes.method import Method, refuse_all_but_powers
+from fracfem.schemes.quadrature import composite_rule
+
+
+@dataclass(frozen=True)
+class SpectralGalerkin(Method):
+    """Galerkin in time, with `u − u₀` in the span of `t^γ, t^(2γ), …, t^(functions · γ)`.
+
+    The `"polynomial"` basis has γ = 1, and converges exponentially if u is smooth in time. The `"muntz"`
+    basis has γ = α, and does so for the usual solutions, which are series in t^α.
+    """
+
+    functions: int
+    basis: Literal["muntz", "polynomial"] = "muntz"
+
+    _takes = frozenset({"general loads", "advection"})
+
+    def __post_init__(self) -> None:
+        checks.integer("functions", self.functions, 1, 64)
+        checks.choice("basis", self.basis, ("muntz", "polynomial"))
+
+    def _refusal(self, derivative: Derivative) -> str | None:
+        return refuse_all_but_powers(derivative)
+
+
+@dataclass(frozen=True)
+class TimeBasis:
+    """`ψ_k = √((2k + β + 1) γ) · s P_k^(0,β)(2s − 1)` with `s = (t/T)^γ` and `β = 1 + 1/γ`.
+
+    These Jacobi polynomials make the ψ_k orthonormal in the mean over (0, T).
+    """
+
+    size: int
+    exponent: float
+    final_time: float
+
+    def __call__(self, t: Array) -> Array:
+        """One row for each time."""
+        s, k, beta = (
+            (t[:, None] / self.final_time) ** self.exponent,
+            np.arange(self.size),
+            1 + 1 / self.exponent,
+        )
+        return np.sqrt((2 * k + beta + 1) * self.exponent) * s * special.eval_jacobi(k, 0, beta, 2 * s - 1)
+
+    def quadrature(self, jumps: Array) -> tuple[Array, Array]:
+        """Times and weights for the mean over (0, T) of a load times a basis function."""
+        edges = self.final_time * np.r_[0, 4.0 ** np.arange(-12, 0), 0.5, 1]
+        times, weights = composite_rule(np.union1d(edges, jumps), self.size // 2 + 12)
+        return times, weights / self.final_time
+
+    def derivative_matrix(self, derivative: Derivative) -> Array:
+        """The mean of `ψ_i φ(∂_t) ψ_j`."""
+        terms = tuple(
+            t._replace(coefficient=t.coefficient * self.final_time**-t.order) for t in derivative.terms
+        )
+        return _derivative_matrix(self.size, self.exponent, terms)
+
+
+@lru_cache(maxsize=8)
+def _derivative_matrix(size: int, exponent: float, terms: tuple[Term, ...]) -> Array:
+    """Exact for each power of t. The sums over the powers cancel badly, so they run in extended precision."""
+    with mpmath.workdps(40 + 4 * size):
+        gamma = mpmath.mpf(exponent)
+        beta, powers = 1 + 1 / gamma, [gamma * (m + 1) for m in range(size)]
+        expansion, on_powers = mpmath.zeros(size), mpmath.zeros(size)
+        for k in range(size):
+            norm = mpmath.sqrt((2 * k + beta + 1) * gamma)
+            for m in range(k + 1):
+                expansion[k, m] = (
+                    (-1) ** (k - m) * norm * mpmath.binomial(k, m) * mpmath.binomial(k + m + beta, k)
+                )
+        for coefficient, order, _ in terms:
+            for j, trial in enumerate(powers):
+                factor = coefficient * mpmath.gammaprod([trial + 1], [trial + 1 - order])
+                for i, test in enumerate(powers):
+                    on_powers[i, j] += factor / (test + trial + 1 - order)
+        return np.array((expansion * on_powers * expansion.T).tolist(), dtype=float)
