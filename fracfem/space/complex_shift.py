@@ -1,0 +1,50 @@
+"""Solving with a complex shift in real PETSc."""
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fracfem.checks import Array
+from fracfem.space.discretisation import Discretisation
+from fracfem.space.linear import ShiftedSolver, SolverError, reason_name
+
+
+class _Preconditioned:
+    """`(|μ| M + K)⁻¹ (μ M + K)` on vectors that hold the real parts, then the imaginary ones."""
+
+    def __init__(self, space: Discretisation, solver: ShiftedSolver, shift: complex) -> None:
+        self._mass, self._solver, self._excess = space.mass, solver, shift - abs(shift)
+
+    def precondition(self, z: NDArray) -> Array:
+        return np.r_[self._solver.solve(z.real), self._solver.solve(z.imag)]
+
+    def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        real, imaginary = (self._mass @ part for part in np.split(x.array_r, 2))
+        y.array[:] = x.array_r + self.precondition(self._excess * (real + 1j * imaginary))
+
+
+def solve_complex_shift(
+    space: Discretisation, solver: ShiftedSolver, shift: complex, rhs: NDArray
+) -> NDArray:
+    """Solve `(μ M + K) x = rhs` for Re μ > 0, by GMRES around the real solver for `|μ| M + K`.
+
+    The eigenvalues `(μ + λ)/(|μ| + λ)` lie on the chord from μ/|μ| to 1, so the mesh does not slow it.
+    """
+    operator = _Preconditioned(space, solver.prepare(abs(shift), space.stiffness_at(0.0)), shift)
+    sizes = (2 * space.size, 2 * space.global_size)
+    mat = PETSc.Mat().createPython((sizes, sizes), operator, space.comm)
+    mat.setUp()
+    x, b = mat.createVecs()
+    b.array[:] = operator.precondition(rhs)
+    ksp = PETSc.KSP().create(space.comm)
+    ksp.setOperators(mat)
+    ksp.setType("gmres")
+    ksp.getPC().setType("none")
+    ksp.setTolerances(rtol=1e-13, atol=0, max_it=500)
+    ksp.solve(b, x)
+    if (reason := ksp.getConvergedReason()) <= 0:
+        raise SolverError(
+            f"The space-time solve failed with {reason_name(PETSc.KSP.ConvergedReason, reason)}."
+        )
+    real, imaginary = np.split(x.array, 2)
+    return real + 1j * imaginary

@@ -1,0 +1,81 @@
+"""A problem's operator on a finite element space: M, K, and which dofs are free."""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fracfem.checks import Array
+from fracfem.model.problem import Problem, data_of
+from fracfem.parallel import reduce
+from fracfem.space.boundary import Boundary
+from fracfem.space.linear import MassSolver, SolverPolicy
+from fracfem.space.matrix import Matrix, mass_matrix
+from fracfem.space.methods import SpaceMethod, lagrange_space
+from fracfem.space.stiffness import Stiffness
+
+
+class Discretisation:
+    """`full_mass` and `stiffness` act on all dofs. `mass` and `stiffness_at` act on the free ones."""
+
+    def __init__(self, problem: Problem, method: SpaceMethod, petsc_options: Mapping[str, Any]) -> None:
+        self.domain, self.method, self.comm = problem.domain, method, problem.domain.comm
+        self.consistent_share = method._consistent_share(self.domain)
+        self.V = lagrange_space(self.domain, method.degree)
+        self.boundary = Boundary(self.V, self.domain, data_of(problem).boundary)
+        self.free = np.flatnonzero(~self.boundary.fixed)
+        self.size, index_map = len(self.free), self.V.dofmap.index_map
+        self.global_size = self.comm.allreduce(self.size)
+        if self.global_size == 0:
+            raise ValueError("The Dirichlet condition fixes every dof of this mesh. Use a finer one.")
+        self.rows = None
+        if self.global_size < index_map.size_global:
+            rows = (self.free + index_map.local_range[0]).astype(PETSc.IntType)
+            self.rows = PETSc.IS().createGeneral(rows, self.comm)
+        self.full_mass = mass_matrix(self.V, self.consistent_share)
+        self.stiffness = Stiffness(self.V, self.domain, data_of(problem), self.boundary, self.full_mass)
+        self.mass, self._stiffness = self.restrict(self.full_mass), self.restrict(self.stiffness.at(0.0))
+        self._time = 0.0
+        dim, symmetric = self.domain.mesh.topology.dim, self.stiffness.is_symmetric
+        self.policy = SolverPolicy(self.comm, dim, self.global_size, symmetric, petsc_options)
+        self.solve_mass = MassSolver(self.mass, self.policy.work)
+        # Not a method: the loads keep it, and a reference cycle would delay freeing the matrices.
+        self.extend = partial(_extend, self.full_mass, self.solve_mass, self.free)
+
+    def restrict(self, matrix: Matrix) -> Matrix:
+        return matrix.restricted(self.rows)
+
+    def stiffness_at(self, t: float) -> Matrix:
+        full = self.stiffness.at(t)
+        if self.stiffness.varies and t != self._time:
+            full.restricted(self.rows, reuse=self._stiffness)
+            self._time = t
+        return self._stiffness
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """Rough ends of the spectrum of M⁻¹K, leaving out the constants."""
+        ratios = self._stiffness.diagonal() / self.mass.diagonal()
+        high = 2 * float(reduce(self.comm, ratios.max(initial=0), MPI.MAX))
+        return min(high, 8 * self.stiffness.least_diffusivity / self.domain.diameter**2), high
+
+    @cached_property
+    def conserved_weights(self) -> Array | None:
+        """M 1, if K leaves `1ᵀM u` alone."""
+        stiffness = self.stiffness
+        if self.rows is None and stiffness.only_transports and stiffness.is_symmetric:
+            return self.mass @ np.ones(self.size)
+        return None
+
+
+def _extend(full_mass: Matrix, solve_mass: MassSolver, free: NDArray, boundary_values: Array) -> Array:
+    """The function with these fixed values that is orthogonal, in M, to every free basis function."""
+    extension = boundary_values.copy()
+    extension[free] = 0
+    extension[free] = -solve_mass((full_mass @ extension)[free])
+    return extension

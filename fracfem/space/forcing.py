@@ -1,0 +1,75 @@
+"""Vectors that depend on time, kept in a form that assembles each separable part once."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.checks import Array
+from fracfem.model.data import Piece, TimeFactor
+from fracfem.parallel import collective
+
+
+def group_by_time(pieces: Sequence[Piece]) -> tuple[list[tuple[TimeFactor | None, list[Piece]]], list[Piece]]:
+    """The pieces that share a time factor, or have none, stripped of it; and those that do not separate."""
+    groups: dict[Any, tuple[TimeFactor | None, list[Piece]]] = {}
+    for piece in pieces:
+        if not piece.takes_time:
+            key = piece.factor and (id(piece.factor.function), piece.factor.breakpoints)
+            groups.setdefault(key, (piece.factor, []))[1].append(replace(piece, factor=None))
+    return list(groups.values()), [piece for piece in pieces if piece.takes_time]
+
+
+@dataclass(frozen=True)
+class Forcing:
+    """`b(t) = Σ factor(t) · vector + Σ function(t)`, where no factor means a constant."""
+
+    comm: MPI.Comm
+    size: int
+    separable: tuple[tuple[TimeFactor | None, Array], ...] = ()
+    general: tuple[Callable[[float], Array], ...] = ()
+
+    def of(
+        self, pieces: Sequence[Piece], assembler: Callable[[list[Piece]], Callable[..., Array]]
+    ) -> "Forcing":
+        """A forcing of this size from data. `assembler(pieces)` gives their vector as a function of t."""
+        groups, general = group_by_time(pieces)
+        separable = tuple((factor, assembler(group)()) for factor, group in groups)
+        return replace(self, separable=separable, general=(assembler(general),) if general else ())
+
+    def __bool__(self) -> bool:
+        return bool(self.separable or self.general)
+
+    def __add__(self, other: "Forcing") -> "Forcing":
+        return replace(self, separable=self.separable + other.separable, general=self.general + other.general)
+
+    def map(self, linear: Callable[[Array], Array], size: int | None = None) -> "Forcing":
+        def composed(function: Callable[[float], Array]) -> Callable[[float], Array]:
+            return lambda t: linear(function(t))
+
+        separable = tuple((factor, linear(vector)) for factor, vector in self.separable)
+        return Forcing(
+            self.comm, self.size if size is None else size, separable, tuple(map(composed, self.general))
+        )
+
+    def combine(self, times: Sequence[float] | Array, weights: Array) -> Array:
+        """`Σ_q weights[i, q] b(times[q])`, with one row for each row of `weights`."""
+        total = np.zeros((len(weights), self.size))
+        for values, (_, vector) in zip(self._factors(times), self.separable, strict=True):
+            total += np.outer(weights @ values, vector)
+        for function in self.general:
+            for t, column in zip(times, weights.T, strict=True):
+                total += np.outer(column, function(float(t)))
+        return total
+
+    def at(self, t: float) -> Array:
+        return self.combine([t], np.ones((1, 1)))[0]
+
+    def _factors(self, times: Sequence[float] | Array) -> list[Array]:
+        if all(factor is None for factor, _ in self.separable):
+            return [np.ones(len(times))] * len(self.separable)
+        with collective(self.comm):
+            return [np.array([factor(t) if factor else 1.0 for t in times]) for factor, _ in self.separable]

@@ -1,0 +1,84 @@
+"""PETSc matrices that act on plain arrays of this rank's entries."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.fem import petsc
+from petsc4py import PETSc
+
+from fracfem.checks import Array
+
+SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+
+
+class Matrix:
+    def __init__(self, mat: PETSc.Mat) -> None:
+        self.mat = mat
+        self._x, self._y = mat.createVecs()
+
+    @contextmanager
+    def as_vecs(self, x: Array, y: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
+        """PETSc vectors that borrow the memory of two arrays."""
+        self._x.placeArray(np.require(x, np.float64, "CW"))
+        self._y.placeArray(y)
+        try:
+            yield self._x, self._y
+        finally:
+            self._x.resetArray()
+            self._y.resetArray()
+
+    def __matmul__(self, x: Array) -> Array:
+        y = np.empty(len(x))
+        with self.as_vecs(x, y) as vecs:
+            self.mat.mult(*vecs)
+        return y
+
+    def transposed_times(self, x: Array) -> Array:
+        y = np.empty(len(x))
+        with self.as_vecs(x, y) as vecs:
+            self.mat.multTranspose(*vecs)
+        return y
+
+    def diagonal(self) -> Array:
+        self.mat.getDiagonal(self._y)
+        return self._y.array.copy()
+
+    def blank(self) -> "Matrix":
+        """A zero matrix of the same sparsity."""
+        return Matrix(self.mat.duplicate())
+
+    def assemble(self, form: fem.Form | ufl.Form, add: bool = False) -> "Matrix":
+        if not add:
+            self.mat.zeroEntries()
+        petsc.assemble_matrix(self.mat, fem.form(form) if isinstance(form, ufl.Form) else form)
+        self.mat.assemble()
+        return self
+
+    def set_sum(self, *terms: tuple[float, "Matrix"]) -> "Matrix":
+        """Overwrite with a linear combination of matrices of the same sparsity."""
+        self.mat.zeroEntries()
+        for factor, term in terms:
+            self.mat.axpy(factor, term.mat, SAME_PATTERN)
+        return self
+
+    def restricted(self, rows: PETSc.IS | None, reuse: "Matrix | None" = None) -> "Matrix":
+        """The block of these rows and the same columns. With no `rows`, the matrix itself."""
+        if rows is None:
+            return self
+        block = self.mat.createSubMatrix(rows, rows, reuse and reuse.mat)
+        return reuse or Matrix(block)
+
+
+def mass_matrix(V: fem.FunctionSpace, consistent_share: float) -> Matrix:
+    """`θ M + (1 − θ) diag(M 1)`. It keeps its zeros, and so has the sparsity of every other matrix."""
+    mat = petsc.assemble_matrix(fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
+    mat.assemble()
+    if consistent_share < 1:
+        lumped = mat.getRowSum()
+        lumped.scale(1 - consistent_share)
+        mat.scale(consistent_share)
+        mat.setDiagonal(lumped, PETSc.InsertMode.ADD_VALUES)
+    return Matrix(mat)

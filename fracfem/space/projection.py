@@ -1,0 +1,99 @@
+"""Initial data as finite element functions."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import basix
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fracfem.checks import Array
+from fracfem.model.cells import nodes
+from fracfem.model.data import Piece
+from fracfem.parallel import collective, reduce
+from fracfem.space.discretisation import Discretisation
+from fracfem.space.fields import Interpolator, Sampler, as_callable, call, may_jump
+from fracfem.space.linear import MassSolver, ShiftedSolver
+from fracfem.space.loads import Load
+from fracfem.space.matrix import mass_matrix
+from fracfem.space.methods import lagrange_space
+from fracfem.space.supports import Support
+from fracfem.space.vectors import assemble, assign
+
+
+def project(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array | None = None) -> Array:
+    """The moments `M v_h` of the projection v_h, at all dofs."""
+    cells, projection = Support.of_cells(space.domain), space.method.projection
+    if projection == "own" or (projection == "l2" and space.consistent_share == 1):
+        return Load(space.V, pieces, cells)()
+    if projection != "l2" and any(piece.is_measure for piece in pieces):
+        raise ValueError(
+            f"projection={projection!r} needs point values, and {pieces[0].argument} holds a measure. "
+            "Use 'own' or 'l2'."
+        )
+    values = np.zeros(len(space.boundary.fixed)) if boundary_values is None else boundary_values.copy()
+    if projection == "interpolate":
+        values[space.free] = Interpolator(space.V, pieces, cells)()[space.free]
+    elif projection == "l2":
+        consistent = mass_matrix(space.V, 1.0)
+        rhs = Load(space.V, pieces, cells)() - consistent @ values
+        values[space.free] = MassSolver(space.restrict(consistent), space.policy.work)(rhs[space.free])
+    else:
+        values[space.free] = _ritz(space, pieces, values)
+    return space.full_mass @ values
+
+
+def _ritz(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array) -> Array:
+    """`(a ∇(v_h − v), ∇χ) + (q (v_h − v), χ) = 0`, with v interpolated two degrees higher."""
+    fine = lagrange_space(space.domain, space.method.degree + 2)
+    cells = Support.of_cells(space.domain)
+    v = assign(fem.Function(fine), Interpolator(fine, pieces, cells)())
+    _refuse_jumps(v, pieces, cells)
+    trial, test = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
+    forms, loads = space.stiffness.energy(trial, test), space.stiffness.energy(v, test)
+    if space.rows is None:  # Without fixed dofs the energy may not see constants, so a little of L² joins it.
+        weight = fem.Constant(space.V.mesh, space.spectrum[0])
+        forms, loads = [*forms, weight * trial * test * ufl.dx], [*loads, weight * v * test * ufl.dx]
+    energy = space.full_mass.blank()
+    for form in forms:
+        energy.assemble(form, add=True)
+    rhs = np.sum([assemble(load) for load in loads], axis=0) - energy @ boundary_values
+    solver = ShiftedSolver(space.policy, space.mass, solves=1).prepare(0.0, space.restrict(energy))
+    return solver.solve(rhs[space.free])
+
+
+def _refuse_jumps(v: fem.Function, pieces: Sequence[Piece], cells: Support) -> None:
+    """A jump has no gradient. On a facet it parts the data from their interpolant v beside a vertex."""
+    V, vertices = v.function_space, basix.geometry(v.function_space.mesh.basix_cell())
+    beside = vertices + 1e-9 * (vertices.mean(axis=0) - vertices)
+    values = Sampler(pieces, cells, beside)()
+    jump = np.abs(values - v.x.array[V.dofmap.list[cells.cells, : len(vertices)]]).max(initial=0)
+    for piece in pieces:
+        if piece.is_ufl and may_jump(piece.value):
+            piece = replace(piece, value=as_callable(piece.value, V.mesh))
+        if not (piece.is_ufl or piece.is_constant):
+            corners = nodes(V.mesh, cells.within(piece.regions).cells)[:, : len(vertices)]
+            with collective(V.mesh.comm):
+                jump = max(jump, _jump_inside_cells(piece, corners))
+    jump, size = reduce(V.mesh.comm, [jump, np.abs(values).max(initial=0)], MPI.MAX)
+    if jump > 1e-3 * size:
+        raise ValueError(
+            f"projection='ritz' needs a gradient, and {pieces[0].argument} jumps. Use 'own' or 'l2'."
+        )
+
+
+def _jump_inside_cells(piece: Piece, corners: Array) -> float:
+    """What is left of the change across each cell after following its larger half 30 times."""
+    values, rows = call(piece, corners, None), np.arange(len(corners))
+    if len(rows) == 0:
+        return 0.0
+    steepest = rows[np.argsort(np.ptp(values, axis=1))[-1000:]]
+    ends = corners[steepest[:, None], np.c_[values.argmin(axis=1), values.argmax(axis=1)][steepest]]
+    for _ in range(30):
+        middle = ends.mean(axis=1)
+        gaps = np.abs(call(piece, ends, None) - call(piece, middle, None)[:, None])
+        ends[np.arange(len(ends)), gaps.argmin(axis=1)] = middle
+    return float(np.ptp(call(piece, ends, None), axis=1).max())

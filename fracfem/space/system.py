@@ -1,0 +1,74 @@
+"""The semidiscrete system `M φ(∂_t)(w − w₀) + K w = b(t)`, which is all that the integrators see."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.checks import Array
+from fracfem.model.problem import Problem, data_of
+from fracfem.space.discretisation import Discretisation
+from fracfem.space.forcing import Forcing
+from fracfem.space.linear import ShiftedSolver
+from fracfem.space.loads import Load
+from fracfem.space.methods import SpaceMethod
+from fracfem.space.projection import project
+from fracfem.space.reaction import Reaction
+from fracfem.space.supports import Support
+from fracfem.space.vectors import assign, owned_size
+
+
+class System(Discretisation):
+    """The unknown w lives on the free dofs, and `u = w + lifting(t)`.
+
+    The lifting of the Dirichlet values is orthogonal in M to the free dofs, so its time derivative drops
+    out of the equation. The values then act as one more source, which every method treats at full order.
+    """
+
+    def __init__(self, problem: Problem, method: SpaceMethod, petsc_options: Mapping[str, Any]) -> None:
+        super().__init__(problem, method, petsc_options)
+        data, zero = data_of(problem), Forcing(self.comm, owned_size(self.V))
+        self.problem, self.derivative = problem, problem.derivative
+        self.lifting = self.boundary.values.map(self.extend)
+        sources = zero.of(data.source, partial(Load, self.V, support=Support.of_cells(self.domain)))
+        self.full_load = sources + self.boundary.inflow()
+        free, stiffness, lifting = self.free, self.stiffness, self.lifting
+        self.source_load = self.full_load.map(lambda b: b[free], self.size)
+        if stiffness.varies and lifting:
+            lifted = replace(zero, general=(lambda t: stiffness.at(t) @ lifting.at(t),))
+        else:
+            lifted = lifting.map(stiffness.at(0.0).__matmul__)
+        self.lifting_load = lifted.map(lambda b: -b[free], self.size)
+        self.load = self.source_load + self.lifting_load
+
+        self.initial_moments, self.rate_moments = np.zeros(zero.size), np.zeros(zero.size)
+        self.initial = np.zeros(self.size)
+        if data.initial:
+            fits_boundary = method.projection != "own" and self.boundary.values
+            values = self.boundary.values.at(0.0) if fits_boundary else None
+            self.initial_moments = project(self, data.initial, values)
+            self.initial = self.solve_mass(self.initial_moments[free])
+        if data.initial_rate:
+            self.rate_moments = project(self, data.initial_rate)
+        self.has_rate = bool(data.initial_rate)
+        self.reaction = problem.reaction and Reaction(self.V, problem.reaction, free, lifting)
+
+    def solver(self, solves: int, rtol: float = 1e-13) -> ShiftedSolver:
+        return ShiftedSolver(self.policy, self.mass, solves, rtol, self.conserved_weights)
+
+    @cached_property
+    def initial_force(self) -> Array:
+        """`reaction(u₀) − K w₀`, which the corrections of the first steps need."""
+        force = -(self.stiffness_at(0.0) @ self.initial)
+        return force + self.reaction.vector(self.initial, 0.0) if self.reaction else force
+
+    def nodal_values(self, w: Array, t: float) -> Array:
+        values = self.lifting.at(t)
+        values[self.free] += w
+        return values
+
+    def function(self, w: Array, t: float) -> fem.Function:
+        return assign(fem.Function(self.V, name="u"), self.nodal_values(w, t))
