@@ -1,8 +1,66 @@
 """Time-fractional diffusion with rough data, on FEniCSx."""
 
-from fracfem import runtime  # noqa: F401  # isort: split
+from fracfem import runtime  # noqa: F401
 
+# isort: split
+from fracfem.checks import AccuracyWarning
+from fracfem.integrators.checkpoint import Checkpoint
+from fracfem.model.boundary import Dirichlet, Neumann, Robin
+from fracfem.model.data import Separable
+from fracfem.model.derivative import Caputo, DistributedOrder
 from fracfem.model.domain import Domain
+from fracfem.model.measures import CurveDelta, FacetDelta, PointDelta
+from fracfem.model.problem import Problem
+from fracfem.model.quantities import Average, Flux, Integral, MeanSquaredDisplacement, Probe
+from fracfem.model.readers import read_mesh
 from fracfem.model.shapes import unit_cube, unit_interval, unit_square
+from fracfem.results.solution import Solution
+from fracfem.schemes.convolution_quadrature import BDF, CrankNicolson
+from fracfem.schemes.interpolation import L1, L12, Alikhanov, GradedL1
+from fracfem.schemes.method import Krylov
+from fracfem.schemes.petrov_galerkin import PetrovGalerkin
+from fracfem.schemes.spectral import SpectralGalerkin
+from fracfem.solve import evolve, solve
+from fracfem.space.linear import SolverError
+from fracfem.space.methods import FiniteVolume, Galerkin, LumpedMass
 
-__all__ = ["Domain", "unit_cube", "unit_interval", "unit_square"]
+__all__ = [
+    "BDF",
+    "L1",
+    "L12",
+    "AccuracyWarning",
+    "Alikhanov",
+    "Average",
+    "Caputo",
+    "Checkpoint",
+    "CrankNicolson",
+    "CurveDelta",
+    "Dirichlet",
+    "DistributedOrder",
+    "Domain",
+    "FacetDelta",
+    "FiniteVolume",
+    "Flux",
+    "Galerkin",
+    "GradedL1",
+    "Integral",
+    "Krylov",
+    "LumpedMass",
+    "MeanSquaredDisplacement",
+    "Neumann",
+    "PetrovGalerkin",
+    "PointDelta",
+    "Probe",
+    "Problem",
+    "Robin",
+    "Separable",
+    "Solution",
+    "SolverError",
+    "SpectralGalerkin",
+    "evolve",
+    "read_mesh",
+    "solve",
+    "unit_cube",
+    "unit_interval",
+    "unit_square",
+]

@@ -1,0 +1,115 @@
+"""The past of a stepper: the sums `Σ_{j<n} C[n, j] X_j`, a block of steps at a time."""
+
+import numpy as np
+from scipy.linalg import blas
+
+from fracfem.checks import Array
+from fracfem.integrators.storage import VectorBlock, require_memory
+from fracfem.parallel import collective
+from fracfem.schemes.exponentials import CompressionError
+from fracfem.schemes.memory import Memory, Modes
+from fracfem.schemes.method import HistoryKind
+from fracfem.space.system import System
+
+WINDOW = 16
+
+
+def choose_modes(system: System, memory: Memory, steps: int, kind: HistoryKind) -> Modes | None:
+    """Modes if the history is to be compressed. They cost about as much as a full history of 500 steps."""
+    is_large = steps * system.global_size > 3e7
+    if kind == "full" or steps <= 2 * WINDOW or (kind == "auto" and steps <= (128 if is_large else 512)):
+        return None
+    try:
+        with collective(system.comm):
+            modes = memory.compress(WINDOW)
+        # Pivoting may differ between processors, and all ranks must keep the same modes.
+        rates = system.comm.bcast(modes.rates)
+        with collective(system.comm):
+            modes = modes if np.array_equal(rates, modes.rates) else memory.compress(WINDOW, rates)
+    except CompressionError:
+        if kind == "auto":
+            return None
+        raise
+    return None if kind == "auto" and 3 * modes.size > steps else modes
+
+
+class History:
+    """The rows of the storage are the modes, the stored steps before this block, and this block.
+
+    At the start of a block, one matrix product writes each of its steps' sums over all earlier blocks into
+    that step's row. The step adds the few terms from its own block, and overwrites its row with its X.
+    """
+
+    def __init__(
+        self, system: System, memory: Memory, steps: int, modes: Modes | None, window: int = WINDOW
+    ) -> None:
+        self.modes, self.window, self._memory, self._steps = modes, window, memory, steps
+        self._offset = modes.size if modes else 0
+        # Longer blocks are faster, up to a total of 100 vectors.
+        self._length = int(np.clip(100 - window - self._offset, 8, 16)) if modes else 32
+        self.vectors = self._offset + window + self._length if modes else steps
+        remedy = (
+            "Use history='compressed', fewer steps or more machines." if not modes else "Use more machines."
+        )
+        require_memory(
+            system.comm, 8.0 * self.vectors * system.size, f"A history of {self.vectors} vectors", remedy
+        )
+        self._storage = VectorBlock(system.comm, self.vectors, system.size, system.global_size)
+        self._sum = VectorBlock(system.comm, 1, system.size, system.global_size)
+        self._sum_vec = self._sum.vecs(slice(1))[0]
+        self.done = self.absorbed = 0
+        self._block, self._vecs_row = range(0), -1
+
+    @property
+    def live(self) -> Array:
+        """The modes, then the X_j that they have not absorbed."""
+        return self._storage.array[: self._row(self.done)]
+
+    def past(self) -> tuple[Array, float]:
+        """For the next step n: `Σ_{j<n} C[n, j] X_j`, valid until the next call, and C[n, n]."""
+        if self.done not in self._block:
+            self._start_block()
+        i = self.done - self._block.start
+        self._vecs[i].copy(self._sum_vec)
+        if i:
+            self._sum_vec.maxpy(self._near[i, :i], self._vecs[:i])
+        return self._sum.array[0], self._near[i, i]
+
+    def append(self, increment: Array) -> None:
+        self._vecs[self.done - self._block.start].array[:] = increment
+        self.done += 1
+
+    def latest(self, weights: Array) -> Array:
+        """A combination of the last rows of `live`."""
+        return weights @ self.live[len(self.live) - len(weights) :]
+
+    def resume(self, done: int, absorbed: int) -> None:
+        """Continue from a saved state, whose rows the caller then writes into `live`."""
+        self.done, self.absorbed = done, absorbed
+
+    def _row(self, step: int) -> int:
+        return self._offset + step - self.absorbed
+
+    def _start_block(self) -> None:
+        if self.modes and self.done - self.window > self.absorbed:
+            self._absorb(self.modes, range(self.absorbed, self.done - self.window))
+        block = self._block = range(self.done, min(self.done + self._length, self._steps))
+        rows = slice(self._row(block.start), self._row(block.stop))
+        weights = self._memory.weights(block, range(self.absorbed, block.stop))
+        far, self._near = np.split(weights, [block.start - self.absorbed], axis=1)
+        if self.modes:
+            unused = np.zeros((len(block), self._offset))
+            far = np.hstack([self.modes.read(block, self.absorbed) if self.absorbed else unused, far])
+        np.matmul(far, self.live, out=self._storage.array[rows])
+        if rows.start != self._vecs_row:
+            self._vecs, self._vecs_row = self._storage.vecs(rows), rows.start
+
+    def _absorb(self, modes: Modes, steps: range) -> None:
+        decay, rotation, injection = modes.absorb(steps)
+        state, leaving, staying = np.split(self.live, [modes.size, modes.size + len(steps)])
+        if state.size:
+            state[: len(decay)] *= decay[:, None]
+            state[len(decay) :] = rotation @ state[len(decay) :]
+            blas.dgemm(1.0, leaving.T, injection.T, 1.0, state.T, overwrite_c=True)
+        self.live[modes.size : modes.size + len(staying)] = staying
+        self.absorbed = steps.stop

@@ -1,0 +1,103 @@
+"""The one stepping loop, which runs every scheme."""
+
+import sys
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from tqdm import tqdm
+
+from fracfem.checks import Array
+from fracfem.integrators.history import History, choose_modes
+from fracfem.integrators.signals import jumps
+from fracfem.integrators.storage import require_memory
+from fracfem.integrators.trajectory import Expansion
+from fracfem.schemes.method import Stepper
+from fracfem.schemes.petrov_galerkin import AveragedRecurrence
+from fracfem.space.linear import SolverError
+from fracfem.space.reaction import NewtonSolver
+from fracfem.space.system import System
+
+
+class Stepping:
+    """One run of a scheme. `anchor`, `stage` and `history` are its whole state."""
+
+    def __init__(self, system: System, method: Stepper, final_time: float) -> None:
+        self.system, self.method = system, method
+        steps = int(method.steps or 0)
+        require_memory(system.comm, 500.0 * steps, f"The weights of {steps} steps", "Take fewer steps.")
+        load_jumps = jumps(system.load, final_time) if method._integrates_load else np.zeros(0)
+        self.recurrence = method._recurrence(system.derivative, final_time, load_jumps)
+        memory = self.recurrence.memory
+        self.history = History(system, memory, steps, choose_modes(system, memory, steps, method.history))
+        self.anchor, self.stage = system.initial.copy(), system.initial.copy()
+        self._linear = system.solver(steps)
+        self._newton = NewtonSolver(system, system.reaction) if system.reaction else None
+        self._shift = np.nan
+
+    def run(
+        self, times: Array, start: int = 0, after_step: Callable[[int], None] | None = None
+    ) -> Iterator[Array]:
+        """Yield w at increasing `times`, from the index `start` on.
+
+        `after_step` runs once the outputs of a step have been taken, and is told how many have been so far.
+        """
+        recurrence, history = self.recurrence, self.history
+        hidden = self.system.comm.rank > 0 or not (sys.stderr and sys.stderr.isatty())
+        progress = tqdm(
+            total=recurrence.steps, initial=history.done, unit="step", delay=2, leave=False, disable=hidden
+        )
+        first = history.done
+        with progress:
+            for index, t in enumerate(times[start:], start):
+                for _ in range(history.done, recurrence.steps_before(t)):
+                    if after_step and history.done > first:
+                        after_step(index)
+                    self._step()
+                    progress.update()
+                if t == 0:
+                    yield self.system.initial
+                else:
+                    stored = history.done - history.absorbed
+                    yield self.anchor + history.latest(
+                        recurrence.output_weights(t, history.done, stored, history.modes)
+                    )
+
+    def _step(self) -> None:
+        system, recurrence, n = self.system, self.recurrence, self.history.done
+        past, diagonal = self.history.past()
+        shift, t = recurrence.shift(diagonal), recurrence.stage_time(n)
+        guess = recurrence.guess(self.anchor, past, shift)
+        rhs = system.mass @ guess
+        rhs *= shift
+        if system.load:
+            times, weights = zip(*recurrence.load_rule(n), strict=True)
+            rhs += system.load.combine(times, np.array([weights]))[0]
+        if weight := recurrence.initial_weight(n):
+            rhs += weight * system.initial_force
+        if system.has_rate and recurrence.rate_weights is not None:
+            rhs += recurrence.rate_weights[n] * system.rate_moments[system.free]
+        try:
+            self.stage = self._solve(t, shift, rhs)
+        except SolverError as error:
+            raise SolverError(
+                f"Step {n + 1} of {recurrence.steps}, t = {recurrence.grid[n + 1]:g}: {error}"
+            ) from None
+        self.history.append(recurrence.advance(self.anchor, guess, self.stage, shift))
+
+    def _solve(self, t: float, shift: float, rhs: Array) -> Array:
+        if self._newton:
+            return self._newton.solve(t, shift, rhs, self.stage)
+        if self.system.stiffness.varies or not abs(shift - self._shift) <= 1e-11 * shift:
+            self._linear.prepare(shift, self.system.stiffness_at(t))
+            self._shift = shift
+        return self._linear.solve(rhs, self.stage)
+
+    def expansion(self) -> Expansion | None:
+        """The finished run at any time, if the scheme defines that and the history is full."""
+        if self.history.modes or not isinstance(self.recurrence, AveragedRecurrence):
+            return None
+        memory, steps = self.recurrence.memory, range(self.history.done)
+        blocks = [self.anchor[None], self.history.live]
+        return Expansion(
+            self.system.comm, blocks, lambda times: np.array([np.r_[1, memory.at(t, steps)] for t in times])
+        )

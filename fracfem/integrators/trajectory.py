@@ -1,0 +1,81 @@
+"""What an integrator delivers: `w(t)` as a combination of stored vectors."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.checks import Array
+from fracfem.parallel import reduce
+
+
+class Trajectory(ABC):
+    @abstractmethod
+    def state(self, t: float) -> Array:
+        """This rank's part of w(t)."""
+
+    @abstractmethod
+    def pair(self, functional: Array, times: Array) -> Array:
+        """`functional · w(t)` at each time, on every rank, without forming any w(t)."""
+
+
+class Expansion(Trajectory):
+    """`w(t) = Σ coefficients(t) · vectors`, at any time. The vectors come in blocks of rows."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        blocks: Sequence[Array],
+        coefficients: Callable[[Array], Array],
+        times: Array | None = None,
+    ) -> None:
+        self._comm, self._blocks, self._coefficients = comm, blocks, coefficients
+        self._splits = np.cumsum([len(block) for block in blocks])[:-1]
+        self._times = np.zeros(0) if times is None else np.unique(times)
+        self._table = coefficients(self._times) if times is not None else None
+
+    def _at(self, times: Array) -> Array:
+        if self._table is not None:
+            rows = np.minimum(np.searchsorted(self._times, times), len(self._times) - 1)
+            if (self._times[rows] == times).all():
+                return self._table[rows]
+        return self._coefficients(times)
+
+    def state(self, t: float) -> Array:
+        parts = np.split(self._at(np.array([t]))[0], self._splits)
+        total = parts[0] @ self._blocks[0]
+        for part, block in zip(parts[1:], self._blocks[1:], strict=True):
+            total += part @ block
+        return total
+
+    def pair(self, functional: Array, times: Array) -> Array:
+        values = reduce(self._comm, np.concatenate([block @ functional for block in self._blocks]))
+        return np.concatenate(
+            [self._at(part) @ values for part in np.array_split(times, len(times) // 256 + 1)]
+        )
+
+
+class Samples(Trajectory):
+    """w at increasing `times` only."""
+
+    def __init__(self, comm: MPI.Comm, times: Array, states: Array) -> None:
+        self._comm, self._times, self._states = comm, times, states
+
+    def _rows(self, times: Array) -> Array:
+        rows = np.searchsorted(self._times, times)
+        below, above = np.maximum(rows - 1, 0), np.minimum(rows, len(self._times) - 1)
+        rows = np.where(times - self._times[below] < self._times[above] - times, below, above)
+        if (missing := np.abs(self._times[rows] - times) > 1e-12 * times).any():
+            raise ValueError(
+                f"t = {times[missing][0]:g} is not among the solution's times, and a stepper keeps no others. "
+                "Add it to times, or use Krylov(), which gives any time."
+            )
+        return rows
+
+    def state(self, t: float) -> Array:
+        return self._states[self._rows(np.array([t]))[0]]
+
+    def pair(self, functional: Array, times: Array) -> Array:
+        return reduce(self._comm, self._states @ functional)[self._rows(times)]

@@ -1,0 +1,139 @@
+"""The outflow through a boundary, as the discrete equations account for it."""
+
+from functools import partial
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from fracfem.checks import Array
+from fracfem.integrators.krylov import Model
+from fracfem.integrators.signals import resolve
+from fracfem.integrators.trajectory import Trajectory
+from fracfem.model.boundary import Dirichlet, Robin
+from fracfem.model.cells import push_forward, spanned_measure
+from fracfem.model.derivative import Derivative
+from fracfem.model.domain import Name
+from fracfem.model.problem import data_of
+from fracfem.parallel import reduce
+from fracfem.results.functional import contract, evaluate, sample
+from fracfem.schemes.response import Response, free_angle
+from fracfem.schemes.signals import Signal, approximate
+from fracfem.space.fields import Interpolator
+from fracfem.space.supports import Support, exterior_facets
+from fracfem.space.system import System
+from fracfem.space.vectors import Accumulator, assemble, assign
+
+
+class FluxObserver:
+    """Neumann and Robin parts give their flux by their condition, and Dirichlet parts by the residual
+
+        outflow = −χ · (M φ(∂_t)(u − u₀) + K u − b),
+
+    where χ is 1 on the part. The residual vanishes at the free dofs, so χ may be extended there at will.
+    The extension that is orthogonal in M leaves only the derivative of the boundary values, a known function.
+    """
+
+    def __init__(self, system: System, name: Name | None, run_times: Array) -> None:
+        self._system, boundary = system, system.boundary
+        self._support = support = Support.of_facets(system.domain, None if name is None else [name])
+        self._test = system.extend(self._dirichlet_share(name))
+        ones = np.ones(len(self._test))
+        self._exchanges = [
+            partial(boundary.exchange(part, robin, robin.where(robin.among(support.facets))), ones)
+            for part, robin in boundary.supports(Robin)
+        ]
+        self._sources = contract(self._test, system.full_load) + contract(-ones, boundary.inflow(support))
+        self._held = self._held_signals(run_times)
+        self._advection = _Advection(system, support) if data_of(system.problem).velocity else None
+        self._fixed_weights = None if system.stiffness.varies else self._weights(0.0)
+
+    def __call__(self, trajectory: Trajectory, times: Array, model: Model | None = None) -> Array:
+        """`model` is the equation that the trajectory solves, if it is not the system's own."""
+        system, model = self._system, model or Model(self._system.derivative)
+        if self._fixed_weights is not None:
+            outflow = evaluate(system, self._fixed_weights, trajectory, times)
+        else:
+            outflow = np.array(
+                [evaluate(system, self._weights(t), trajectory, np.array([t]))[0] for t in times]
+            )
+        outflow = model.stiffness_scale * outflow + sample(self._sources, times)
+        if system.reaction and system.rows is not None:
+            local = [self._test @ system.reaction.full_vector(trajectory.state(t), t) for t in times]
+            outflow += reduce(system.comm, local)
+        return outflow - self._rate_of_held_mass(times, model.derivative)
+
+    def _weights(self, t: float) -> Array:
+        weights = -self._system.stiffness.at(t).transposed_times(self._test)
+        for exchange in self._exchanges:
+            weights += exchange(t)
+        return weights + self._advection(t) if self._advection else weights
+
+    def _dirichlet_share(self, name: Name | None) -> Array:
+        """χ. A dof where this boundary meets another Dirichlet one is shared by the sizes of their facets."""
+        system, support = self._system, self._support
+        own, total = np.zeros((2, len(system.boundary.fixed)))
+        unaccounted = ~support.among(exterior_facets(system.domain))
+        for _, dirichlet in system.boundary.supports(Dirichlet):
+            unaccounted &= ~support.among(dirichlet.facets)
+            own += _facet_sizes(system.V, dirichlet.where(dirichlet.among(support.facets)))
+            total += _facet_sizes(system.V, dirichlet)
+        if reduce(system.comm, unaccounted.any()):
+            raise ValueError(
+                f"Flux needs exterior or Dirichlet facets, but {name!r} has other interior ones."
+            )
+        return own / np.where(total > 0, total, 1)
+
+    def _held_signals(self, run_times: Array) -> list[tuple[float, Signal | None]]:
+        """`χ · M (u − u₀)` as a sum of multiples of signals and of the unit step."""
+        system = self._system
+        held = contract(system.full_mass @ self._test, system.lifting)
+        signals: list[tuple[float, Signal | None]] = [
+            (-reduce(system.comm, self._test @ system.initial_moments).item(), None)
+        ]
+        if (positive := run_times[run_times > 0]).size:
+            signals += [
+                (value[0], factor and resolve(held, factor, positive)) for factor, value in held.separable
+            ]
+            for function in held.general:
+                signals.append(
+                    (1.0, approximate(lambda t, f=function: f(t)[0], positive.min(), positive.max()))
+                )  # type: ignore[misc]
+        return signals
+
+    def _rate_of_held_mass(self, times: Array, derivative: Derivative) -> Array:
+        system = self._system
+        angle, total = free_angle(derivative.highest_order), np.zeros(len(times))
+        for size, signal in self._held:
+            if size:
+                total += size * Response(times, signal, angle)(derivative.symbol)[:, 0]
+        if system.has_rate:
+            size = reduce(system.comm, self._test @ system.rate_moments)
+            total -= size * Response(times, None, angle)(lambda z: derivative.rate_symbol(z) / z)[:, 0]
+        return total
+
+
+def _facet_sizes(V: fem.FunctionSpace, support: Support) -> Array:
+    """The size of the support's facets around each dof."""
+    sums = Accumulator(V)
+    for cells, local in support.local_dofs(V):
+        points = V.element.interpolation_points[local[: support.dim + 1]]
+        corners = push_forward(V.mesh, cells, points[None])
+        sums.add(V.dofmap.list[cells][:, local], spanned_measure(corners[:, 1:] - corners[:, :1])[:, None])
+    return sums.total()
+
+
+class _Advection:
+    """`∫ velocity·n φ_i ds` over the exterior facets of a support."""
+
+    def __init__(self, system: System, support: Support) -> None:
+        V, support = system.V, support.where(support.among(exterior_facets(system.domain)))
+        self._nodal = Interpolator(V, data_of(system.problem).velocity, support)
+        self._components = [fem.Function(V) for _ in range(V.mesh.geometry.dim)]
+        normal_speed = ufl.dot(ufl.as_vector(self._components), ufl.FacetNormal(V.mesh))
+        self._form = fem.form(normal_speed * ufl.TestFunction(V) * support.measure())
+
+    def __call__(self, t: float) -> Array:
+        for axis, component in enumerate(self._components):
+            assign(component, self._nodal(t, axis))
+        return assemble(self._form)

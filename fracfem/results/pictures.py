@@ -1,0 +1,158 @@
+"""Pictures and animations, drawn on rank 0 without a display."""
+
+import ctypes.util
+import os
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.checks import Array
+from fracfem.files import require_writable
+from fracfem.parallel import collective, on_root
+from fracfem.results.grid import Grid
+
+_MOST_FRAMES, _MOST_LINES = 100, 8
+
+
+class Style(NamedTuple):
+    cmap: str
+    clim: tuple[float, float] | None
+    edges: bool
+
+
+def _spread(times: Array, count: int) -> Array:
+    return times[np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))]
+
+
+def draw(
+    path: Path, V: fem.FunctionSpace, field: Callable[[float], fem.Function], times: Array, style: Style
+) -> None:
+    """A GIF runs through `times`. Any other picture shows the last of them, or in 1D a line for each."""
+    comm, is_line, is_animation = V.mesh.comm, V.mesh.geometry.dim == 1, path.suffix.lower() == ".gif"
+    allowed = (".png", ".jpg", ".gif", *((".pdf", ".svg") if is_line else ()))
+    if path.suffix.lower() not in allowed:
+        raise ValueError(f"The path of a picture must end in {', '.join(allowed)}, not {str(path)!r}.")
+    on_root(comm, lambda: require_writable(path))
+    times = (
+        _spread(times, _MOST_FRAMES if is_animation else _MOST_LINES)
+        if is_animation or is_line
+        else times[-1:]
+    )
+    grid = Grid.of(V)
+    grids, parts = comm.gather(grid), [comm.gather(field(t).x.array[grid.dofs]) for t in times]
+    with collective(comm):
+        if comm.rank == 0:
+            values = np.array([np.concatenate(part) for part in parts])
+            whole = _joined(grids)
+            images = (
+                _lines(whole, times, values, style, path) if is_line else _fields(whole, times, values, style)
+            )
+            _save(path, images)
+
+
+def _joined(grids: list[Grid]) -> Grid:
+    starts = np.cumsum([0, *(len(grid.points) for grid in grids)])
+    cells = np.vstack([grid.cells + start for grid, start in zip(grids, starts, strict=False)])
+    largest = max(grids, key=lambda grid: len(grid.cells))
+    return largest._replace(points=np.vstack([grid.points for grid in grids]), cells=cells)
+
+
+def _save(path: Path, images: Iterable[Array]) -> None:
+    from PIL import Image
+
+    if frames := [Image.fromarray(np.asarray(image)[..., :3].copy()) for image in images]:
+        animation = {
+            "save_all": True,
+            "append_images": frames[1:],
+            "duration": max(60, 3000 // len(frames)),
+            "loop": 0,
+        }
+        frames[0].save(path, **(animation if path.suffix.lower() == ".gif" else {}))
+
+
+def _lines(grid: Grid, times: Array, values: Array, style: Style, path: Path) -> Iterator[Array]:
+    """Yields the frames of an animation. A still is saved here, so that it can be a vector drawing."""
+    from matplotlib import colormaps
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+
+    figure, order = Figure(figsize=(7, 4.2), dpi=120, layout="constrained"), np.argsort(grid.points[:, 0])
+    canvas, axes = FigureCanvasAgg(figure), figure.subplots()
+    colours = colormaps[style.cmap](np.linspace(0, 0.85, len(times)))
+    for t, u, colour in zip(times, values, colours, strict=True):
+        axes.plot(grid.points[order, 0], u[order], color=colour, label=f"t = {t:.4g}")
+    axes.set(xlabel="x", ylabel="u", ylim=style.clim or axes.get_ylim())
+    if path.suffix.lower() != ".gif":
+        axes.legend()
+        figure.savefig(path)
+        return
+    for shown in axes.lines:
+        for line in axes.lines:
+            line.set_visible(line is shown)
+        axes.set_title(str(shown.get_label()))
+        canvas.draw()
+        yield np.array(canvas.buffer_rgba())
+
+
+def _fields(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[Array]:
+    _require_opengl()
+    import pyvista
+
+    cells = np.c_[np.full(len(grid.cells), grid.cells.shape[1]), grid.cells].ravel()
+    mesh = pyvista.UnstructuredGrid(cells, np.full(len(grid.cells), grid.cell_type, np.uint8), grid.points)
+    is_flat, is_solid = not grid.points[:, 2].any(), mesh.get_cell(0).dimension == 3
+    plotter = pyvista.Plotter(off_screen=True, window_size=(860, 700))
+    bar: dict[str, Any] = {
+        "vertical": True,
+        "position_x": 0.86,
+        "position_y": 0.15,
+        "height": 0.7,
+        "fmt": "%.3g",
+    }
+    try:
+        for t, u in zip(times, values, strict=True):
+            mesh.point_data["u"] = u
+            # A solid loses the corner that faces the camera, to show what happens inside.
+            shown = (
+                mesh.clip_box(np.c_[mesh.center, mesh.bounds[1::2] + np.ptp(grid.points)].ravel())
+                if is_solid
+                else mesh
+            )
+            plotter.add_mesh(
+                shown,
+                name="u",
+                scalars="u",
+                cmap=style.cmap,
+                clim=style.clim or (values.min(), values.max()),
+                show_edges=style.edges,
+                lighting=not is_flat,
+                ambient=0.35,
+                line_width=1 if style.edges else 4,
+                scalar_bar_args=bar,
+            )
+            plotter.add_text(f"t = {t:.4g}", name="time", font_size=12)
+            if t == times[0]:
+                plotter.view_xy() if is_flat else plotter.view_isometric()
+                plotter.camera.zoom(1.15 if is_flat else 1.0)
+                plotter.camera.SetWindowCenter(0.12, 0)
+            plotter.render()
+            yield plotter.screenshot(return_img=True)
+    finally:
+        plotter.close()
+
+
+def _require_opengl() -> None:
+    """Tell VTK how to render without a display. Left alone it complains, or crashes if it finds no way."""
+    if sys.platform != "linux" or os.environ.get("DISPLAY") or "VTK_DEFAULT_OPENGL_WINDOW" in os.environ:
+        return
+    for library, window in (("OSMesa", "OSOpenGL"), ("EGL_mesa", "EGL"), ("EGL_nvidia", "EGL")):
+        if ctypes.util.find_library(library):
+            os.environ["VTK_DEFAULT_OPENGL_WINDOW"] = f"vtk{window}RenderWindow"
+            return
+    raise RuntimeError(
+        "Drawing without a display needs OSMesa or EGL. On Debian: apt-get install libosmesa6."
+    )

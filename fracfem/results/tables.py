@@ -1,0 +1,44 @@
+"""Observed quantities as CSV."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+from fracfem.files import atomically, require_writable
+from fracfem.model.quantities import Quantity
+
+type Columns = Quantity | Sequence[Quantity] | Mapping[str, Quantity]
+
+
+def named(quantities: Columns) -> dict[str, Quantity]:
+    if isinstance(quantities, Mapping):
+        return dict(quantities)
+    return {
+        repr(quantity): quantity
+        for quantity in (quantities if isinstance(quantities, Sequence) else [quantities])
+    }
+
+
+def _encoded(rows: Iterable[Iterable[object]]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows(rows)
+    return text.getvalue().encode()
+
+
+def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    require_writable(path)
+    with atomically(path) as file:
+        file.write(_encoded([header, *rows]))
+
+
+def append_csv(path: Path, row: Iterable[object]) -> None:
+    with path.open("ab") as file:
+        file.write(_encoded([row]))
+
+
+def rows_before(path: Path, t: float) -> list[list[str]]:
+    """The complete rows of an earlier, perhaps killed, run that come before time t."""
+    text = path.read_text(encoding="utf-8") if path.exists() else ""
+    rows = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1])))
+    return [row for row in rows[1:] if float(row[0]) < t]
