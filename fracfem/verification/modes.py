@@ -1,0 +1,88 @@
+"""The eigenfunctions of the Laplacian on (0, 1)^d."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fracfem.checks import Array
+from fracfem.model.cells import chunks
+
+
+@dataclass(frozen=True)
+class Modes:
+    """Products of `√2 sin(kπx)`, or of `√2 cos(kπx)` and 1, for k = 0 … `last` in each direction.
+
+    The sine with k = 0 is kept, as zero, so that an index is a wavenumber.
+    """
+
+    dim: int
+    is_sine: bool
+    last: int
+
+    @property
+    def frequencies(self) -> Array:
+        return np.pi * np.arange(self.last + 1, dtype=np.float64)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.last + 1,) * self.dim
+
+    def eigenvalues(self) -> Array:
+        return np.pi**2 * reduce(np.add.outer, [np.arange(self.last + 1.0) ** 2] * self.dim)
+
+    def from_exponentials(self, pairings: NDArray) -> Array:
+        """Turn pairings with `exp(ikπx)`, k along the first axis, into pairings with the modes."""
+        values = np.sqrt(2) * (pairings.imag if self.is_sine else pairings.real)
+        values[0] /= np.sqrt(2)
+        return values
+
+    def table(self, x: Array) -> Array:
+        """The modes of one direction, with shape (k, point)."""
+        values = np.sqrt(2) * (np.sin if self.is_sine else np.cos)(np.outer(self.frequencies, x))
+        values[0] /= np.sqrt(2)
+        return values
+
+    def cell_phases(self, cells: int) -> NDArray:
+        """`exp(ikπx)` at the left ends of equal cells, with shape (k, cell)."""
+        turns = np.outer(np.arange(self.last + 1), np.arange(cells)) % (2 * cells)
+        return np.exp(1j * np.pi * np.arange(2 * cells) / cells)[turns]
+
+    def of_cells(self, moments: NDArray, values: Array) -> Array:
+        """Transform the first two axes, (cell, shape function), of a piecewise function on equal cells.
+
+        `moments[k, a]` pairs shape function a of the first cell with `exp(ikπx)`. The new axis comes last.
+        """
+        cells = len(values)
+        if values.ndim == 2:
+            sums = np.fft.fft(values, 2 * cells, axis=0).conj()[np.arange(self.last + 1) % (2 * cells)]
+            return self.from_exponentials((moments * sums).sum(axis=1))
+        table = self.from_exponentials(self.cell_phases(cells)[:, :, None] * moments[:, None])
+        return np.tensordot(values, table, axes=([0, 1], [1, 2]))
+
+    def of_masses(self, points: Array, masses: Array) -> Array:
+        """The coefficients of `Σ mass · δ_point`."""
+        total = np.zeros(self.shape)
+        for part in chunks(len(points), self._batch):
+            product = masses[None, part]
+            for axis in range(self.dim - 1):
+                product = (product[:, None] * self.table(points[part, axis])).reshape(-1, product.shape[1])
+            total += (product @ self.table(points[part, self.dim - 1]).T).reshape(self.shape)
+        return total
+
+    def evaluate(self, coefficients: Array, x: Array) -> Array:
+        """The series at points of shape (3, n)."""
+        values, order = np.zeros(x.shape[1]), np.argsort(x[0])
+        for part in chunks(len(order), self._batch):
+            # Mesh points share their first coordinate, and that sum is the costly one.
+            first, inverse = np.unique(x[0, order[part]], return_inverse=True)
+            partial = np.tensordot(self.table(first), coefficients, axes=(0, 0))[inverse]
+            for axis in range(1, self.dim):
+                partial = np.einsum("pk...,kp->p...", partial, self.table(x[axis, order[part]]))
+            values[order[part]] = partial
+        return values
+
+    @property
+    def _batch(self) -> int:
+        return max(1, 2**22 // (self.last + 1) ** max(self.dim - 1, 1))

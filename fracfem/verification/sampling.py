@@ -1,0 +1,34 @@
+"""The times at which a norm looks at the error."""
+
+import numpy as np
+
+from fracfem.checks import Array
+from fracfem.model.derivative import Derivative
+from fracfem.schemes.method import Method, Stepper
+from fracfem.schemes.petrov_galerkin import PetrovGalerkin
+from fracfem.schemes.quadrature import gauss
+from fracfem.schemes.spectral import SpectralGalerkin
+
+
+def sample_times(method: Method | None, derivative: Derivative, end: float, norm: str) -> tuple[Array, Array]:
+    """Increasing times that finish at `end`, and their weights in an integral over (0, end)."""
+    if norm in ("L2", "H1"):
+        return np.array([end]), np.ones(1)
+    if not isinstance(method, Stepper):
+        count = 4 + (method.functions // 2 if isinstance(method, SpectralGalerkin) else 0)
+        times, weights = _panels(end * np.r_[0, 4.0 ** np.arange(-12, 0), 0.5, 1], *gauss(count))
+        return np.r_[times, end], np.r_[weights, 0]
+    grid = method._recurrence(derivative, end, np.zeros(0)).grid
+    grid = np.r_[grid[grid < end * (1 - 1e-12)], end]
+    if norm == "max" or not isinstance(method, PetrovGalerkin):
+        return grid[1:], np.diff(grid)
+    # This solution is a function of time that starts each step like (t − t_n)^α, so the nodes crowd there.
+    nodes, weights = gauss(5)
+    first = _panels(grid[1] * np.r_[0, 4.0 ** np.arange(-8, 1)], nodes, weights)
+    later = _panels(grid[1:], nodes**2, 2 * nodes * weights)
+    return np.r_[first[0], later[0], end], np.r_[first[1], later[1], 0]
+
+
+def _panels(edges: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
+    widths = np.diff(edges)[:, None]
+    return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()

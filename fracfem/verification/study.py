@@ -1,0 +1,196 @@
+"""Refining in space or in time, and measuring how the error falls."""
+
+import math
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem import checks
+from fracfem.checks import Array
+from fracfem.model.data import _takes_time
+from fracfem.model.domain import Domain
+from fracfem.model.problem import Problem
+from fracfem.model.shapes import UnitBox, unit_cube, unit_interval, unit_square
+from fracfem.results.solution import Solution
+from fracfem.schemes.method import Krylov, Method
+from fracfem.selection import refusal
+from fracfem.solve import evolve, solve
+from fracfem.space.methods import Galerkin, SpaceMethod, lagrange_space
+from fracfem.verification import series, theory
+from fracfem.verification.exact import SLOW_SERIES, ExactSolution, checked
+from fracfem.verification.norms import distance_from_function, distance_from_solution, mesh_size
+from fracfem.verification.sampling import sample_times
+from fracfem.verification.table import Convergence
+from fracfem.verification.tails import Estimate
+from fracfem.verification.transform import cells_per_side
+
+type Level = int | Domain | Problem
+type Reference = ExactSolution | Solution | Callable[[Array, float], Array]
+
+
+def convergence_study(
+    problem: Problem,
+    t: float,
+    *,
+    meshes: Sequence[Level] | None = None,
+    steps: Sequence[int] | None = None,
+    space: SpaceMethod = Galerkin(),
+    method: Method | Callable[[int], Method] | None = None,
+    reference: Reference | Level | None = None,
+    norm: str = "L2",
+    relative: bool = False,
+    expected_rate: float | None = None,
+) -> Convergence:
+    """Solve up to t on each of `meshes`, or with each of `steps`, and tabulate the errors and their rates.
+
+    A mesh is a `Domain`, the n of the problem's unit shape, or a whole `Problem`. With `steps`, `method`
+    maps their number to a method: `L1`, or `lambda n: BDF(3, n)`.
+
+    `reference` is an `ExactSolution`, a `lambda x, t:`, a `Solution`, or a finer mesh to solve on. In time it
+    defaults to the exact-in-time solution on the same mesh. In space, on a unit shape, it defaults to the
+    `ExactSolution` if there is one, and else to a mesh four times finer than the last.
+
+    `norm` is "L2" or "H1" at t, "L2(QT)" over Ω × (0, t), or "max", the largest L² norm over time.
+    `expected_rate` replaces the rate inferred from the methods and the data.
+    """
+    checks.instance("problem", problem, Problem, "a Problem")
+    checks.instance("space", space, SpaceMethod, "Galerkin(), LumpedMass() or FiniteVolume()")
+    checks.choice("norm", norm, ("L2", "H1", "L2(QT)", "max"))
+    checks.instance("relative", relative, bool | np.bool_, "True or False")
+    t = checks.number("t", t, above=0)
+    if expected_rate is not None:
+        expected_rate = checks.number("expected_rate", expected_rate)
+    if (meshes is None) == (steps is None):
+        raise ValueError("Give either meshes, to refine in space, or steps, to refine in time.")
+
+    if meshes is not None:
+        checks.instance(
+            "method", method, Method | None, "None or one method, such as BDF(2, 100), with meshes"
+        )
+        runs = [_Run(_on(problem, mesh), space, method, t, norm) for mesh in _levels("meshes", meshes)]  # type: ignore[arg-type]
+        sizes = np.array([mesh_size(run.problem.domain) for run in runs])
+        inferred = theory.rate_in_space(runs[-1].problem, space, norm)
+    else:
+        checks.instance(
+            "method", method, Callable, "a function of the steps, such as L1 or lambda n: BDF(3, n)"
+        )
+        sizes = np.array([checks.integer("Each of steps", n) for n in _levels("steps", steps)])
+        methods = [method(n) for n in sizes.tolist()]  # type: ignore[misc, operator]
+        checks.instance("What method returns", methods[0], Method, "a method, such as BDF(3, n)")
+        runs = [_Run(problem, space, each, t, norm) for each in methods]
+        inferred = theory.rate_in_time(problem, methods[-1], t, norm)
+    if (np.diff(sizes) * (1 if meshes is None else -1) <= 0).any():
+        raise ValueError(f"{'steps' if meshes is None else 'meshes'} must run from coarse to fine.")
+
+    resolved = _resolve(reference, runs, refines_space=meshes is not None)
+    errors = np.array([run.error(resolved, relative) for run in runs])
+    rate = inferred if expected_rate is None else expected_rate
+    return Convergence(
+        "steps" if meshes is None else "h", sizes, errors, rate, norm, relative, problem.domain.comm
+    )
+
+
+@dataclass(frozen=True)
+class _Run:
+    """One row of the table."""
+
+    problem: Problem
+    space: SpaceMethod
+    method: Method | None
+    end: float
+    norm: str
+
+    def samples(self) -> tuple[Array, Array]:
+        return sample_times(self.method, self.problem.derivative, self.end, self.norm)
+
+    def error(self, reference: Reference, relative: bool) -> float:
+        times, weights = self.samples()
+        arguments: dict[str, Any] = {
+            "space": self.space,
+            "method": self.method,
+            "tol": _tolerance(self.problem, 1e-10),
+        }
+        domain, degree, norm = self.problem.domain, self.space.degree, "H1" if self.norm == "H1" else "L2"
+        if isinstance(reference, ExactSolution):
+            reference._require_same_shape(self.problem)
+            rows = self._from_series(reference, solve(self.problem, times, **arguments).at, norm)
+        else:
+            if isinstance(reference, Solution):
+                distance = distance_from_solution(reference, domain, degree, norm)
+                doubt = reference.stats.error_estimate or 0.0
+            else:
+                distance, doubt = distance_from_function(reference, domain, degree, norm), 0.0
+            pairs = (distance(each.u, each.t) for each in evolve(self.problem, times, **arguments))
+            rows = [(error, size, doubt * size) for error, size in pairs]
+        errors, sizes, truncations = np.transpose(rows)
+        error, size, bound = (
+            float(values.max()) if self.norm == "max" else math.sqrt(weights @ values**2)
+            for values in (errors, sizes, errors + np.minimum(truncations, sizes))
+        )
+        cause = SLOW_SERIES if isinstance(reference, ExactSolution) else "the reference is no more accurate"
+        return float(checked(Estimate(error, bound - error), size, relative, cause))
+
+    def _from_series(
+        self, exact: ExactSolution, u: Callable[[float], fem.Function], norm: str
+    ) -> list[tuple[float, float, float]]:
+        """Goes back in time: early times need most modes, but often count for little beside later ones."""
+        rows, square, largest = [], 0.0, 0.0
+        for t, weight in reversed(list(zip(*self.samples(), strict=True))):
+            slack = largest if self.norm == "max" else math.sqrt(square / weight) if weight else 0.0
+            error, size = exact._distance(u(t), t, norm, slack)
+            square, largest = square + weight * error**2, max(largest, error)
+            rows.append((float(error), size, error.truncation))
+        return rows[::-1]
+
+
+def _levels(name: str, levels: Any) -> list[Any]:
+    checks.instance(name, levels, Iterable, "a list, such as [8, 16, 32]")
+    if len(listed := list(levels)) < 2:
+        raise ValueError(f"{name} must hold at least two entries, to give a rate.")
+    return listed
+
+
+def _on(problem: Problem, mesh: Any) -> Problem:
+    if isinstance(mesh, Problem):
+        return mesh
+    if isinstance(mesh, Integral) and isinstance(problem.domain, UnitBox):
+        shape = (unit_interval, unit_square, unit_cube)[problem.domain.mesh.topology.dim - 1]
+        mesh = shape(int(mesh), problem.domain.comm)
+    checks.instance("A mesh", mesh, Domain, "a Domain, a Problem, or n for a problem on a unit shape")
+    return replace(problem, domain=mesh)
+
+
+def _tolerance(problem: Problem, tight: float) -> float:
+    """For solves that must be exact in time. Krylov gets there cheaply, and a refined stepper does not."""
+    return 1e-8 if refusal(Krylov(), problem) else tight
+
+
+def _resolve(reference: Any, runs: list[_Run], refines_space: bool) -> Reference:
+    if isinstance(reference, ExactSolution | Solution):
+        return reference
+    if callable(reference):
+        if not _takes_time("reference", reference):
+            raise TypeError("reference must take (x, t), not x alone.")
+        return reference
+    last = runs[-1]
+    problem = last.problem
+    if reference is None and refines_space:
+        if not all(isinstance(run.problem.domain, UnitBox) for run in runs):
+            raise ValueError("These meshes need a reference: a finer Domain, a Solution or a lambda x, t:.")
+        if series.refusal(problem) is None:
+            return ExactSolution(problem)
+        reference = 4 * cells_per_side(lagrange_space(problem.domain, 1))
+    if reference is not None:
+        problem = _on(problem, reference)
+    times = np.unique(np.concatenate([run.samples()[0] for run in runs]))
+    # In space the reference shares the method in time, so that its error cancels.
+    method = last.method if refines_space else None
+    with warnings.catch_warnings():
+        # Missing so tight a tolerance matters only beside the errors, where its estimate is judged.
+        warnings.filterwarnings("ignore", "tol = ", checks.AccuracyWarning)
+        return solve(problem, times, space=last.space, method=method, tol=_tolerance(problem, 1e-12))

@@ -1,0 +1,104 @@
+"""The result of a convergence study, as text, CSV, LaTeX and a plot."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.checks import Array
+from fracfem.files import atomically, require_writable
+from fracfem.parallel import on_root
+from fracfem.results.tables import write_csv
+
+_LATEX_NORMS = {"L2": "L^2", "H1": "H^1", "L2(QT)": "L^2(Q_T)", "max": r"L^\infty(L^2)"}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Convergence:
+    """`errors` at the `sizes` of what was `refined`: "h" or "steps". All ranks must write files together."""
+
+    refined: str
+    sizes: Array
+    errors: Array
+    expected_rate: float | None
+    norm: str
+    relative: bool
+    _comm: MPI.Comm
+
+    @property
+    def rates(self) -> Array:
+        """`log(e_i / e_{i+1}) / log(h_i / h_{i+1})`, with 1/steps as h in time. One fewer than `errors`."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._sign * np.diff(np.log(self.errors)) / np.diff(np.log(self.sizes))
+
+    def __repr__(self) -> str:
+        rows = [(self.refined, self._label(self.norm), "rate"), *self._rows()]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+    def to_csv(self, path: str | os.PathLike[str]) -> Path:
+        """Write the columns `h` or `steps`, `error`, `rate` and `expected_rate`, at full precision."""
+        columns = self.sizes.tolist(), self.errors.tolist(), [None, *self.rates.tolist()]
+        rows = [(*row, self.expected_rate) for row in zip(*columns, strict=True)]
+        header = [self.refined, "error", "rate", "expected_rate"]
+        on_root(self._comm, lambda: write_csv(Path(path), header, rows))
+        return Path(path)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None) -> str:
+        """A `tabular` that needs no package. It is also written to `path`, if one is given."""
+        header = (
+            "$h$" if self.refined == "h" else "$N$",
+            self._label(f"${_LATEX_NORMS[self.norm]}$"),
+            "rate",
+        )
+        head, *body = (" & ".join(row) + r" \\" for row in (header, *self._rows()))
+        text = "\n".join(
+            [r"\begin{tabular}{rrr}", r"\hline", head, r"\hline", *body, r"\hline", "\\end{tabular}\n"]
+        )
+
+        def write(target: Path) -> None:
+            require_writable(target)
+            with atomically(target) as file:
+                file.write(text.encode())
+
+        if path is not None:
+            on_root(self._comm, lambda: write(Path(path)))
+        return text
+
+    def plot(self, path: str | os.PathLike[str] = "convergence.png") -> Path:
+        """Save a log-log plot, with a line at the expected rate. The suffix picks the format."""
+        on_root(self._comm, lambda: self._draw(Path(path)))
+        return Path(path)
+
+    @property
+    def _sign(self) -> int:
+        return 1 if self.refined == "h" else -1
+
+    def _label(self, norm: str) -> str:
+        return f"{'relative ' * self.relative}{norm} error"
+
+    def _rows(self) -> list[tuple[str, str, str]]:
+        rates = ["", *(f"{rate:.2f}" for rate in self.rates)]
+        sizes = [f"{size:.4g}" if self.refined == "h" else str(size) for size in self.sizes]
+        rows = list(zip(sizes, (f"{error:.3e}" for error in self.errors), rates, strict=True))
+        return rows if self.expected_rate is None else [*rows, ("theory", "", f"{self.expected_rate:.2f}")]
+
+    def _draw(self, path: Path) -> None:
+        from matplotlib.figure import Figure
+
+        require_writable(path)
+        figure = Figure(figsize=(5.5, 4.2), dpi=120, layout="constrained")
+        axes = figure.subplots()
+        axes.loglog(self.sizes, self.errors, "o-", label=f"observed, last rate {self.rates[-1]:.2f}")
+        if self.expected_rate is not None:
+            line = 0.6 * self.errors[-1] * (self.sizes / self.sizes[-1]) ** (self._sign * self.expected_rate)
+            axes.loglog(self.sizes, line, "--", color="grey", label=f"theory, rate {self.expected_rate:.2f}")
+        axes.set_xticks(self.sizes, [row[0] for row in self._rows()[: len(self.sizes)]])
+        axes.set_xticks([], minor=True)
+        axes.set(xlabel=self.refined, ylabel=self._label(f"${_LATEX_NORMS[self.norm]}$"))
+        axes.grid(alpha=0.3)
+        axes.legend()
+        figure.savefig(path)

@@ -1,0 +1,77 @@
+"""The rates of convergence that theory gives. None stands for a case that it leaves open."""
+
+import math
+
+import numpy as np
+from scipy.spatial import ConvexHull
+
+from fracfem.model.data import Piece
+from fracfem.model.domain import Domain
+from fracfem.model.problem import Problem, data_of
+from fracfem.model.shapes import UnitBox
+from fracfem.schemes.interpolation import Alikhanov, GradedL1
+from fracfem.schemes.method import Method, Stepper
+from fracfem.schemes.petrov_galerkin import PetrovGalerkin
+from fracfem.space.methods import Galerkin, SpaceMethod
+from fracfem.verification.data import codimension
+from fracfem.verification.norms import volume
+
+
+def rate_in_space(problem: Problem, space: SpaceMethod, norm: str) -> float | None:
+    """2 − s in L² and 1 − s in H¹, up to logarithms, for linear elements and data in H^(−s), s ≤ 1."""
+    data, domain, order = data_of(problem), problem.domain, problem.derivative.highest_order
+    if space.degree > 1 or order > 1 or any(piece.regions for piece in data.diffusivity):
+        return None
+    if len({part.kind for part in data.boundary}) > 1 or not _is_convex(domain):
+        return None
+    if data.initial and space.projection != "ritz":
+        # Such data may be rough. The constant then grows like t^(−α), and lumping needs a symmetric mesh.
+        needs_symmetry = not isinstance(space, Galerkin) and not isinstance(domain, UnitBox)
+        if norm in ("L2(QT)", "max") or space.projection == "interpolate" or needs_symmetry:
+            return None
+    rough = (*data.source, *(data.initial if order < 1 else ()))  # The heat equation smooths without limit.
+    roughness = codimension(rough, domain.mesh.topology.dim) / 2
+    rate = 2 - roughness - (norm == "H1")
+    return rate if roughness <= 1 and rate > 0 else None
+
+
+def rate_in_time(problem: Problem, method: Method, final_time: float, norm: str) -> float | None:
+    """The scheme's order at a fixed time. Norms over time also feel that `u − u₀` starts like t^γ."""
+    if not isinstance(method, Stepper) or problem.reaction or getattr(method, "grid", None):
+        return None
+    data, alpha = data_of(problem), problem.derivative.highest_order
+    order = method.expected_order(problem.derivative)
+    loads = [*data.source, *(piece for part in data.boundary for piece in part.value)]
+    powers = [_leading_power(piece, final_time) for piece in (*data.initial, *loads)]
+    if norm in ("L2", "H1"):
+        return order if all(power is None or power == round(power) for power in powers) else None
+    known = [power for power in powers if power is not None]
+    if not known or len(known) < len(powers) or any(piece.is_measure for piece in (*data.initial, *loads)):
+        return None
+    start = alpha + min(known) + (0.5 if norm == "L2(QT)" else 0)
+    if isinstance(method, GradedL1 | Alikhanov):
+        start *= method.grading or order / alpha
+    elif alpha == 1 and not isinstance(method, PetrovGalerkin):
+        return None  # The start is then as smooth as the data are compatible, which is not known.
+    return min(order, start)
+
+
+def _leading_power(piece: Piece, final_time: float) -> float | None:
+    """The β of a time factor that starts like t^β."""
+    if piece.takes_time:
+        return None
+    if piece.factor is None:
+        return 0.0
+    early, late = (abs(piece.factor(share * final_time)) for share in (1e-8, 1e-7))
+    return round(math.log10(late / early), 2) if early and late else None
+
+
+def _is_convex(domain: Domain) -> bool:
+    """A re-entrant corner lowers the rates."""
+    dim = domain.mesh.geometry.dim
+    if isinstance(domain, UnitBox) or domain.mesh.topology.dim == 1:
+        return True
+    if dim != domain.mesh.topology.dim:
+        return False
+    points = np.vstack(domain.comm.allgather(domain.mesh.geometry.x[:, :dim]))
+    return bool(ConvexHull(points).volume <= volume(domain) * (1 + 1e-6))
