@@ -3,8 +3,11 @@
 import math
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
+from basix.ufl import quadrature_element
 from dolfinx import fem
 
 from fracfem.checks import Array
@@ -45,7 +48,7 @@ def norm_in(V: fem.FunctionSpace, norm: str) -> Callable[[Array], float]:
 
     def measure(values: Array) -> float:
         u.x.array[:] = values
-        return math.sqrt(max(float(reduce(V.mesh.comm, fem.assemble_scalar(form))), 0))
+        return _root_of(form, V.mesh.comm)
 
     return measure
 
@@ -67,31 +70,48 @@ def distance_from_function(exact: Callable, domain: Domain, degree: int, norm: s
 
 
 def distance_from_solution(reference: Solution, domain: Domain, degree: int, norm: str) -> Distance:
+    """On another mesh, which need not be nested, u_h is read at the Gauss points of the reference's cells."""
     V, fine = lagrange_space(domain, degree), reference.at(0).function_space
     if fine is V:
         return _within_one_space(reference, V, norm)
-    # Raising the degree lets the reference's cells follow the kinks of a mesh that is not nested in it.
-    is_same_mesh = fine.mesh is V.mesh
-    W = lagrange_space(
-        reference.problem.domain, max(degree, fine.element.basix_element.degree) + (not is_same_mesh)
-    )
-    moved, raised, measure, cells = fem.Function(W), fem.Function(W), norm_in(W, norm), owned_cells(W.mesh)
+    shape = (1 + V.mesh.geometry.dim if norm == "H1" else 1,)
+    exactness = 2 * max(degree, fine.element.basix_element.degree)
+    points = fem.functionspace(fine.mesh, quadrature_element(fine.mesh.basix_cell(), shape, degree=exactness))
+    broken = fem.functionspace(V.mesh, ("DG", degree, shape))
+    sample, sample_reference = _sampler(V, broken), _sampler(fine, points)
+    moved, cells = fem.Function(points), owned_cells(fine.mesh)
+    form = fem.form(ufl.inner(moved, moved) * ufl.dx(degree=exactness))
     # The padding reaches the slivers between two meshes of a curved boundary.
-    links = (
-        None if is_same_mesh else fem.create_interpolation_data(W, V, cells, padding=mesh_size(domain) / 4)
-    )
+    links = fem.create_interpolation_data(points, broken, cells, padding=mesh_size(domain) / 4)
 
     def distance(u: fem.Function, t: float) -> tuple[float, float]:
-        if links is None:
-            moved.interpolate(u)
-        else:
-            moved.interpolate_nonmatching(u, cells, links)
-        raised.interpolate(reference.at(t))
-        moved.x.scatter_forward()
-        raised.x.scatter_forward()
-        return measure(moved.x.array - raised.x.array), measure(raised.x.array)
+        exact = sample_reference(reference.at(t)).x.array
+        moved.interpolate_nonmatching(sample(u), cells, links)
+        moved.x.array[:] -= exact
+        error = _root_of(form, domain.comm)
+        moved.x.array[:] = exact
+        return error, _root_of(form, domain.comm)
 
     return distance
+
+
+def _sampler(V: fem.FunctionSpace, W: fem.FunctionSpace) -> Callable[[fem.Function], fem.Function]:
+    """Puts a function of V into W, followed by its gradient if W has room for that."""
+    source, target = fem.Function(V), fem.Function(W)
+    entries = [source, *ufl.grad(source)][: W.value_shape[0]]
+    expression = fem.Expression(ufl.as_vector(entries), W.element.interpolation_points)
+
+    def sample(u: fem.Function) -> fem.Function:
+        source.x.array[:] = u.x.array
+        target.interpolate(expression)
+        target.x.scatter_forward()
+        return target
+
+    return sample
+
+
+def _root_of(form: fem.Form, comm: MPI.Comm) -> float:
+    return math.sqrt(max(float(reduce(comm, fem.assemble_scalar(form))), 0))
 
 
 def _within_one_space(reference: Solution, V: fem.FunctionSpace, norm: str) -> Distance:

@@ -15,6 +15,8 @@ from fracfem.schemes.quadrature import gauss
 
 TERMS = 8
 _SAMPLES_A_LEVEL = 2**22
+# Unequal, or a diagonal jump would meet every box in the same way, and their errors would add up.
+_CUTS = (0.5, 0.47, 0.52)
 _NODES, _WEIGHTS = gauss(TERMS)
 # A jump can hide between the last Gauss point and the end of a box, so the ends are sampled too.
 _POINTS = np.r_[_NODES, 1e-9, 1 - 1e-9]
@@ -53,8 +55,9 @@ def legendre_series(function: Callable[[Array], Array], dim: int, panels: int) -
             return _by_direction(series, panels), None
         if level and 2 * len(owner) * size > _SAMPLES_A_LEVEL:
             break
-        previous, step = rough, np.eye(dim)[axes] * width / 2
-        owner, low, width = np.tile(owner, 2), np.vstack([low, low + step]), np.tile(width - step, (2, 1))
+        previous, step = rough, np.diag(_CUTS[:dim])[axes] * width
+        widths = np.vstack([np.where(step > 0, step, width), width - step])
+        owner, low, width = np.tile(owner, 2), np.vstack([low, low + step]), widths
     series += rough
     return _by_direction(series, panels), _by_direction(series - before, panels)
 

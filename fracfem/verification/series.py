@@ -28,7 +28,7 @@ class Series:
         self._diffusivity = _uniform_scalar(self.data.diffusivity) or 0.0
         self._absorption = _uniform_scalar(self.data.absorption) or 0.0
         self.is_sine = any(part.kind is Dirichlet for part in self.data.boundary)
-        self._data_coefficients = lru_cache(maxsize=4)(self._expand_data)
+        self._data_coefficients = lru_cache(maxsize=6)(self._expand_data)
 
     def modes(self, last: int) -> Modes:
         return Modes(self.dim, self.is_sine, last)

@@ -51,7 +51,10 @@ def rate_in_time(problem: Problem, method: Method, final_time: float, norm: str)
     start = alpha + min(known) + (0.5 if norm == "L2(QT)" else 0)
     if isinstance(method, GradedL1 | Alikhanov):
         start *= method.grading or order / alpha
-    elif alpha == 1 and not isinstance(method, PetrovGalerkin):
+    elif isinstance(method, PetrovGalerkin):
+        if data.initial or norm == "max":
+            return None  # Its theorem gives α + s in L²(Q_T), for zero initial data and a source in H^s.
+    elif alpha == 1:
         return None  # The start is then as smooth as the data are compatible, which is not known.
     return min(order, start)
 
