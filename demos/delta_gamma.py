@@ -1,0 +1,80 @@
+"""Subdiffusion from a line of mass, on the unit square.
+
+    ∂_t^α u − Δu = 0,    u = 0 on the boundary,    u(0) = δ_Γ,
+
+where Γ is the boundary of [1/4, 3/4]² and ⟨δ_Γ, φ⟩ = ∫_Γ φ ds. The data are not in L², so theory promises
+only the rate 1.5 in space. This prints the L² errors of Galerkin, lumped mass and finite volumes against the
+exact series, and writes the solution. Run it as: mpirun python demos/delta_gamma.py
+"""
+
+import argparse
+import csv
+import io
+import sys
+from contextlib import redirect_stderr
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+
+import fracfem as ff
+from fracfem.verification import ExactSolution, convergence_study
+
+if MPI.COMM_WORLD.rank > 0:  # Every rank runs this script, and one of them speaks.
+    sys.stdout = io.StringIO()
+
+SCHEMES = {f"bdf{k}": lambda steps, k=k: ff.BDF(k, steps) for k in range(1, 7)}
+SCHEMES |= {"l1": ff.L1, "krylov": lambda steps: ff.Krylov()}
+SPACES = {
+    ("galerkin", "l2"): ("Galerkin", ff.Galerkin()),
+    ("lumped", "l2"): ("Lumped mass, from the L² projection", ff.LumpedMass(projection="l2")),
+    ("lumped", "own"): ("Lumped mass, from its own projection", ff.LumpedMass()),
+    ("fve", "l2"): ("Finite volume elements, from the L² projection", ff.FiniteVolume(projection="l2")),
+}
+
+parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+parser.add_argument("--alpha", type=float, default=0.5, help="the order, in (0, 1] (default 0.5)")
+parser.add_argument("--n", type=int, default=128, help="cells a side of the finest mesh (default 128)")
+parser.add_argument("--scheme", choices=SCHEMES, default="bdf4", help="the method in time (default bdf4)")
+parser.add_argument("--steps", type=int, default=100, help="steps to each time (default 100)")
+parser.add_argument("--output", type=Path, default=Path("results/delta_gamma"), help="default %(default)s")
+with redirect_stderr(sys.stdout if MPI.COMM_WORLD.rank > 0 else sys.stderr):
+    options = parser.parse_args()
+    if not (0 < options.alpha <= 1 and options.n >= 4 and options.steps >= 1):
+        parser.error("--alpha must lie in (0, 1], --n must be at least 4, and --steps at least 1")
+
+# The problem. The measure is paired exactly with the basis, whether or not Γ follows the mesh.
+gamma = ff.CurveDelta([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)], closed=True)
+problem = ff.Problem(ff.unit_square(options.n), ff.Caputo(options.alpha), initial=gamma)
+method = SCHEMES[options.scheme](options.steps)
+
+# One solve, with a series for ParaView and a picture.
+times = np.linspace(0, 0.01, min(options.steps, 20) + 1)[1:]
+solution = ff.solve(problem, times, method=method)
+written = [f"Series:  {solution.write(options.output / 'u.pvd')}"]
+try:
+    written.append(f"Picture: {solution.plot(options.output / 'u.png', t=times[len(times) // 20])}")
+except RuntimeError as error:  # There is no OpenGL on this machine.
+    written.append(f"No picture. {error}")
+
+# The errors, on up to five meshes. The published values are for α = 0.5.
+with (Path(__file__).parent / "paper/reference/delta_gamma.csv").open() as file:
+    published = {tuple(row[:4]): row[4] for row in csv.reader(file) if options.alpha == 0.5}
+sides = [options.n // 2**k for k in (4, 3, 2, 1, 0) if k < 2 or options.n // 2**k >= 4]
+meshes, exact = [ff.unit_square(n) for n in sides], ExactSolution(problem)
+
+print(f"L² errors for α = {options.alpha:g} by {solution.stats.method}. Ranks: {MPI.COMM_WORLD.size}.")
+for key, (title, space) in SPACES.items():
+    print(f"\n{title}\n{'n':>11}" + "".join(f"{n:>11}" for n in sides) + "   rate (theory)")
+    for t in (0.001, 0.01, 0.1):
+        study = convergence_study(problem, t, meshes=meshes, space=space, method=method, reference=exact)
+        errors = "".join(f"{error:11.3e}" for error in study.errors)
+        print(f"  t = {t:<5}{errors}   {study.rates[-1]:.2f} ({study.expected_rate:.2f})", flush=True)
+        printed = [published.get((*key, str(t), str(n)), "") for n in sides]
+        if any(printed):
+            print("  published" + "".join(f"{value:>11}" for value in printed))
+
+if any(published.get(("galerkin", "l2", "0.1", str(n))) for n in sides if n >= 32):
+    print("\nThe published Galerkin errors at t = 0.1 are misprinted from n = 32 on, ten times too large.")
+print("", *written, sep="\n")
