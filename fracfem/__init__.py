@@ -4,6 +4,7 @@ from fracfem import runtime  # noqa: F401
 
 # isort: split
 from fracfem.checks import AccuracyWarning
+from fracfem.fitting import fit
 from fracfem.integrators.checkpoint import Checkpoint
 from fracfem.model.boundary import Dirichlet, Neumann, Robin
 from fracfem.model.data import Separable
@@ -23,6 +24,7 @@ from fracfem.schemes.spectral import SpectralGalerkin
 from fracfem.solve import evolve, solve
 from fracfem.space.linear import SolverError
 from fracfem.space.methods import FiniteVolume, Galerkin, LumpedMass
+from fracfem.verification import ExactSolution, convergence_study
 
 __all__ = [
     "BDF",
@@ -38,6 +40,7 @@ __all__ = [
     "Dirichlet",
     "DistributedOrder",
     "Domain",
+    "ExactSolution",
     "FacetDelta",
     "FiniteVolume",
     "Flux",
@@ -57,7 +60,9 @@ __all__ = [
     "Solution",
     "SolverError",
     "SpectralGalerkin",
+    "convergence_study",
     "evolve",
+    "fit",
     "read_mesh",
     "solve",
     "unit_cube",

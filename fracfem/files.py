@@ -9,20 +9,30 @@ from typing import BinaryIO
 
 
 @contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Name the file in any error of the system, such as a full disk."""
+    try:
+        yield
+    except OSError as error:
+        if "Cannot write" in str(error):
+            raise
+        raise OSError(error.errno, f"Cannot write {path}: {error.strerror or error}") from None
+
+
+@contextmanager
 def atomically(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
     """Write beside `path`, and rename when done. `durable` waits for the disk, to outlast a power cut."""
     partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("wb") as file:
-            yield file
-            file.flush()
-            if durable:
-                os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, f"Cannot write {path}: {error.strerror or error}") from None
-    finally:
-        partial.unlink(missing_ok=True)
+    with writing(path):
+        try:
+            with partial.open("wb") as file:
+                yield file
+                file.flush()
+                if durable:
+                    os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 def require_writable(path: Path) -> None:

@@ -53,3 +53,19 @@ def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[n
     if comm.size > 1:
         comm.Allreduce(MPI.IN_PLACE, total, op)
     return total
+
+
+_LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
+
+
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """A communicator of the same ranks that outlives any mesh, for PETSc's objects.
+
+    In parallel, petsc4py only queues the objects that Python drops, on their communicator. Each mesh has one
+    of its own, so a queue left there would never be emptied.
+    """
+    for known in _LASTING:
+        if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _LASTING.append(comm.Dup())
+    return _LASTING[-1]

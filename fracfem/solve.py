@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from petsc4py import PETSc
 
 from fracfem import checks
 from fracfem.checks import Array
@@ -74,9 +73,8 @@ def evolve(
     path = None if write is None else series_path(write)
     job = Job(problem, given, space, method, tol, petsc_options, checkpoint)
     start, states = job.stream(None)
-    return _snapshots(
-        job.run, given, start, states, path and SeriesWriter(path, job.system.V, job.times, start)
-    )
+    writer = SeriesWriter(path, job.system.V, job.times, start) if path else None
+    return _snapshots(job.run, given, start, states, writer)
 
 
 def _snapshots(
@@ -119,8 +117,6 @@ class Job:
         if method is not None:
             require_suitable(method, problem)
         self.method = method or (None if refusal(Krylov(), problem) else Krylov())
-        # In parallel, petsc4py only queues the objects that Python drops, such as those of earlier runs.
-        PETSc.garbage_cleanup(problem.domain.comm)
         options = {str(name).lstrip("-"): value for name, value in (petsc_options or {}).items()}
         self.system = System(problem, space, options)
         self.run = Run(self.system, self.times)

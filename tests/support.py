@@ -22,7 +22,9 @@ def mpi_command(ranks, *arguments):
 def mpirun(ranks, *arguments, cwd=None, check=True, timeout=240):
     """Run Python with these arguments on `ranks` ranks. A hang fails the test."""
     command = mpi_command(ranks, *arguments)
-    result = subprocess.run(command, cwd=cwd, env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout)
+    result = subprocess.run(
+        command, cwd=cwd, env=ENVIRONMENT, capture_output=True, text=True, timeout=timeout
+    )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
 

@@ -1,4 +1,4 @@
-"""Saving a stepper's state, and resuming from it on any number of ranks. docs/checkpoints.md has the format."""
+"""Saving a stepper's state, and resuming on any number of ranks. docs/checkpoints.md has the format."""
 
 import io
 import json
@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.files import atomically, require_writable
+from fracfem.files import atomically, require_writable, writing
 from fracfem.integrators.history import History
 from fracfem.integrators.stepper import Stepping
 from fracfem.parallel import collective, on_root, reduce
@@ -78,7 +78,7 @@ class Checkpointer:
         header |= {"steps_done": history.done, "steps_absorbed": history.absorbed, "window": history.window}
         header |= {"outputs_delivered": delivered, "holds_outputs": self._outputs is not None}
         with ExitStack() as stack:
-            with collective(self._comm):
+            with collective(self._comm), writing(self._path):
                 if is_root:
                     archive = stack.enter_context(
                         zipfile.ZipFile(stack.enter_context(atomically(self._path)), "w")
@@ -86,11 +86,11 @@ class Checkpointer:
                     archive.writestr("header.json", json.dumps(header))
             for name, row in self._vectors(delivered):
                 whole = self._order.gather(row)
-                with collective(self._comm):
+                with collective(self._comm), writing(self._path):
                     if is_root:
                         with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                             np.lib.format.write_array(member, whole.astype("<f8"), allow_pickle=False)
-            with collective(self._comm):
+            with collective(self._comm), writing(self._path):
                 stack.close()
         self._saved_at, self._saved_step = time.monotonic(), history.done
 
@@ -114,7 +114,7 @@ class Checkpointer:
             stepping.history.resume(header["steps_done"], header["steps_absorbed"])
             for name, row in self._vectors(header["outputs_delivered"]):
                 with self._reading():
-                    whole = archive and np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
+                    whole = np.load(io.BytesIO(archive.read(f"{name}.npy"))) if archive else None
                 row[:] = self._order.scatter(whole)
         self._saved_step = header["steps_done"]
         return header["outputs_delivered"]
@@ -134,7 +134,8 @@ class Checkpointer:
                 RuntimeError,
             ) as error:
                 raise ValueError(
-                    f"The checkpoint {self._path} is damaged, or is no checkpoint ({error}). Remove it to start again."
+                    f"The checkpoint {self._path} is damaged, or is no checkpoint ({error}). "
+                    "Remove it to start again."
                 ) from None
 
     def _require_same_run(self, header: Any) -> None:
@@ -156,7 +157,7 @@ class Checkpointer:
             )
 
     def _identify(self, times: Array) -> dict[str, Any]:
-        """Functions cannot be compared, so the assembled system is, through its products with fixed vectors."""
+        """Functions cannot be compared, so the assembled system is, by its products with fixed vectors."""
         system, method, grid = self._stepping.system, self._stepping.method, self._stepping.recurrence.grid
         index = np.arange(1.0, system.global_size + 1) if self._comm.rank == 0 else np.zeros(0)
         probes = np.array(
@@ -172,10 +173,11 @@ class Checkpointer:
             ]
             return reduce(self._comm, sums).tolist()
 
+        # Separable factors are cheap enough to compare at many times, which also reveals a moved pulse.
+        scan = np.linspace(0, times[-1], 17 if system.load.general else 2001)[1:]
+        waves = np.sin(np.outer([0.7, 1.9], np.arange(len(scan)))) / len(scan) + 1 / len(scan)
         state = 0.3 * probes[0]
-        options = {
-            f.name: getattr(method, f.name) for f in fields(method) if f.name not in ("history", "grid")
-        }  # type: ignore[arg-type]
+        options = {name: value for name, value in vars(method).items() if name not in ("history", "grid")}
         return {
             "scheme": json.dumps({"name": type(method).__name__, **options}, default=lambda x: x.item()),
             "times": times.tolist(),
@@ -185,7 +187,7 @@ class Checkpointer:
             "coefficients": signature(*(system.stiffness_at(t) @ probes[0] for t in moments)),
             "initial data": signature(system.initial),
             "initial rate": signature(system.rate_moments[system.free]),
-            "source or boundary values": signature(*(system.load.at(t) for t in moments)),
+            "source or boundary values": signature(*system.load.combine(scan, waves)),
             "reaction": signature(system.reaction.vector(state, times[-1])) if system.reaction else [],
         }
 

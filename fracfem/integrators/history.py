@@ -45,8 +45,9 @@ class History:
     ) -> None:
         self.modes, self.window, self._memory, self._steps = modes, window, memory, steps
         self._offset = modes.size if modes else 0
-        # Longer blocks are faster, up to a total of 100 vectors.
-        self._length = int(np.clip(100 - window - self._offset, 8, 16)) if modes else 32
+        # Longer blocks are faster, so they shrink only if that keeps the total within 100 vectors.
+        room = 100 - window - self._offset
+        self._length = (min(room, 16) if room >= 4 else 16) if modes else 32
         self.vectors = self._offset + window + self._length if modes else steps
         remedy = (
             "Use history='compressed', fewer steps or more machines." if not modes else "Use more machines."

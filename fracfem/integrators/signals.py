@@ -4,14 +4,16 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.model.data import TimeFactor
-from fracfem.parallel import on_root
+from fracfem.parallel import collective
 from fracfem.schemes.signals import Signal, approximate
 from fracfem.space.forcing import Forcing
 
 
 def resolve(forcing: Forcing, factor: TimeFactor, times: Array, accuracy: float = 1e-13) -> Signal:
     span = times[times > 0].min(), times.max()
-    return on_root(forcing.comm, lambda: approximate(factor, *span, factor.breakpoints, accuracy))
+    with collective(forcing.comm):
+        signal = approximate(factor, *span, factor.breakpoints, accuracy)
+    return forcing.comm.bcast(signal)  # Ranks on different processors must not differ by a rounding.
 
 
 def jumps(forcing: Forcing, final_time: float) -> Array:

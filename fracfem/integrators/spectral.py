@@ -18,7 +18,9 @@ def solve_spectral(system: System, method: SpectralGalerkin, final_time: float) 
     require_memory(
         system.comm, 24.0 * size * system.size, f"{size} time functions", "Use fewer, or Krylov()."
     )
-    basis = TimeBasis(size, system.derivative.highest_order if method.basis == "muntz" else 1.0, final_time)
+    basis = TimeBasis(
+        size, system.derivative.highest_order / 2 if method.basis == "muntz" else 1.0, final_time
+    )
     triangle, rotation = system.comm.bcast(linalg.schur(basis.derivative_matrix(system.derivative)))
     times, weights = basis.quadrature(jumps(system.load, final_time))
     tests = (basis(times) @ rotation).T * weights

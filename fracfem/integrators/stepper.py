@@ -4,6 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from petsc4py import PETSc
 from tqdm import tqdm
 
 from fracfem.checks import Array
@@ -54,6 +55,8 @@ class Stepping:
                         after_step(index)
                     self._step()
                     progress.update()
+                    if history.done % 256 == 0:
+                        PETSc.garbage_cleanup(self.system.comm)  # A full history drops views as it moves on.
                 if t == 0:
                     yield self.system.initial
                 else:

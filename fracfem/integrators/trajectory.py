@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fracfem.checks import Array
 from fracfem.parallel import reduce
@@ -63,14 +64,14 @@ class Samples(Trajectory):
     def __init__(self, comm: MPI.Comm, times: Array, states: Array) -> None:
         self._comm, self._times, self._states = comm, times, states
 
-    def _rows(self, times: Array) -> Array:
+    def _rows(self, times: Array) -> NDArray[np.integer]:
         rows = np.searchsorted(self._times, times)
         below, above = np.maximum(rows - 1, 0), np.minimum(rows, len(self._times) - 1)
         rows = np.where(times - self._times[below] < self._times[above] - times, below, above)
         if (missing := np.abs(self._times[rows] - times) > 1e-12 * times).any():
             raise ValueError(
-                f"t = {times[missing][0]:g} is not among the solution's times, and a stepper keeps no others. "
-                "Add it to times, or use Krylov(), which gives any time."
+                f"t = {times[missing][0]:g} is not among the solution's times, and a stepper keeps no "
+                "others. Add it to times, or use Krylov(), which gives any time."
             )
         return rows
 

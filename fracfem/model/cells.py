@@ -44,7 +44,7 @@ def tabulate(element: basix.finite_element.FiniteElement, points: Array, derivat
 def push_forward(mesh: Mesh, cells: Indices, points: Array) -> Array:
     """Map reference points of shape (cells or 1, n, tdim) to physical ones of shape (cells, n, 3)."""
     table = tabulate(coordinate_element(mesh), points)[0]
-    if len(points) == 1:
+    if len(points) == 1 and np.array_equal(8 * points, np.round(8 * points)):
         # Every cell must give a shared node the same coordinates, or data could jump between them.
         exact = np.round(8 * table) / 8
         table = np.where(np.abs(table - exact) < 1e-14, exact, table)

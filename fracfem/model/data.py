@@ -156,16 +156,19 @@ def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
         factor = TimeFactor(argument, value.factor, value.breakpoints)
         yield from _flatten(replace(piece, value=value.datum, factor=factor), domain, tensors)
     elif isinstance(value, ufl.core.expr.Expr):
-        if any(mesh != domain.mesh.ufl_domain() for mesh in ufl.domain.extract_domains(value)):
+        meshes = ufl.domain.extract_domains(value)
+        if any(mesh != domain.mesh.ufl_domain() for mesh in meshes):
             raise ValueError(f"{argument} is defined on another mesh than the problem's.")
-        is_literal = isinstance(value, ufl.classes.ScalarValue | ufl.classes.Zero) and not value.ufl_shape
-        yield replace(piece, value=np.array(float(value))) if is_literal else piece
+        if not meshes:
+            entries = [float(value[index] if index else value) for index in np.ndindex(value.ufl_shape)]
+            piece = replace(piece, value=np.reshape(entries, value.ufl_shape))
+        yield piece
     elif isinstance(value, Measure):
         if isinstance(value, FacetDelta):
             domain.boundaries.require(value.name)
         yield piece
     elif callable(value):
-        yield replace(piece, takes_time=_takes_time(argument, value))
+        yield replace(piece, takes_time=takes_time(argument, value))
     else:
         raise TypeError(
             f"{argument} must be a number, a lambda x:, a UFL expression, a Function, a dict of regions, "
@@ -179,7 +182,7 @@ def _holds_only_numbers(value: Any) -> bool:
     return isinstance(value, Real)
 
 
-def _takes_time(argument: str, function: Callable) -> bool:
+def takes_time(argument: str, function: Callable) -> bool:
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:

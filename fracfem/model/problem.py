@@ -99,14 +99,14 @@ def _flatten(problem: Problem) -> Data:
         boundary=_boundary_parts(problem.boundary, domain),
     )
     # Numbers can be judged now. Functions are judged where they are evaluated.
-    if (value := _uniform_scalar(data.diffusivity)) is not None:
+    if (value := uniform_scalar(data.diffusivity)) is not None:
         checks.number("diffusivity", value, above=0)
-    if (value := _uniform_scalar(data.absorption)) is not None:
+    if (value := uniform_scalar(data.absorption)) is not None:
         checks.number("absorption", value, at_least=0)
     return data
 
 
-def _uniform_scalar(summands: tuple[Piece, ...]) -> float | None:
+def uniform_scalar(summands: tuple[Piece, ...]) -> float | None:
     if all(p.is_constant and p.value.ndim == 0 and not p.regions and not p.factor for p in summands):
         return float(np.sum([piece.value for piece in summands]))
     return None
@@ -138,7 +138,7 @@ def _part(condition: Any, names: tuple[Name, ...] | None, domain: Domain) -> Bou
             return BoundaryPart(Neumann, names, pieces("The Neumann flux", flux, domain))
         case Robin(coefficient, ambient):
             summands = pieces("The Robin coefficient", coefficient, domain)
-            if (value := _uniform_scalar(summands)) is not None:
+            if (value := uniform_scalar(summands)) is not None:
                 checks.number("The Robin coefficient", value, at_least=0)
             return BoundaryPart(Robin, names, pieces("The Robin ambient value", ambient, domain), summands)
     raise TypeError(

@@ -12,7 +12,7 @@ from fracfem import checks
 from fracfem.checks import Array
 from fracfem.model.domain import Domain
 
-_SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
+SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
 
 def _on_side(axis: int, position: int, x: Array) -> NDArray[np.bool_]:
@@ -23,7 +23,7 @@ class UnitBox(Domain):
     """(0, 1)^d, whose boundary is known without numbering the facets."""
 
     def __init__(self, mesh: dmesh.Mesh) -> None:
-        sides = enumerate(_SIDES[: mesh.topology.dim])
+        sides = enumerate(SIDES[: mesh.topology.dim])
         super().__init__(
             mesh,
             boundaries={pair[end]: partial(_on_side, axis, end) for axis, pair in sides for end in (0, 1)},

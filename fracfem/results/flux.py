@@ -1,5 +1,6 @@
 """The outflow through a boundary, as the discrete equations account for it."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -88,17 +89,13 @@ class FluxObserver:
         """`χ · M (u − u₀)` as a sum of multiples of signals and of the unit step."""
         system = self._system
         held = contract(system.full_mass @ self._test, system.lifting)
-        signals: list[tuple[float, Signal | None]] = [
-            (-reduce(system.comm, self._test @ system.initial_moments).item(), None)
-        ]
+        initial = float(reduce(system.comm, self._test @ system.initial_moments))
+        signals: list[tuple[float, Signal | None]] = [(-initial, None)]
         if (positive := run_times[run_times > 0]).size:
-            signals += [
-                (value[0], factor and resolve(held, factor, positive)) for factor, value in held.separable
-            ]
-            for function in held.general:
-                signals.append(
-                    (1.0, approximate(lambda t, f=function: f(t)[0], positive.min(), positive.max()))
-                )  # type: ignore[misc]
+            for factor, value in held.separable:
+                signals.append((value[0], resolve(held, factor, positive) if factor else None))
+            if general := replace(held, separable=()):
+                signals.append((1.0, approximate(lambda t: general.at(t)[0], positive.min(), positive.max())))
         return signals
 
     def _rate_of_held_mass(self, times: Array, derivative: Derivative) -> Array:
@@ -108,7 +105,7 @@ class FluxObserver:
             if size:
                 total += size * Response(times, signal, angle)(derivative.symbol)[:, 0]
         if system.has_rate:
-            size = reduce(system.comm, self._test @ system.rate_moments)
+            size = float(reduce(system.comm, self._test @ system.rate_moments))
             total -= size * Response(times, None, angle)(lambda z: derivative.rate_symbol(z) / z)[:, 0]
         return total
 

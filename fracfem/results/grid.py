@@ -18,7 +18,7 @@ class Grid(NamedTuple):
     points: Array
     cells: NDArray[np.int64]
     cell_type: int
-    dofs: NDArray[np.int32]
+    dofs: NDArray[np.integer]
 
     @classmethod
     def of(cls, V: fem.FunctionSpace) -> "Grid":

@@ -65,7 +65,7 @@ def _save(path: Path, images: Iterable[Array]) -> None:
     from PIL import Image
 
     if frames := [Image.fromarray(np.asarray(image)[..., :3].copy()) for image in images]:
-        animation = {
+        animation: dict[str, Any] = {
             "save_all": True,
             "append_images": frames[1:],
             "duration": max(60, 3000 // len(frames)),
@@ -130,7 +130,7 @@ def _fields(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[A
                 clim=style.clim or (values.min(), values.max()),
                 show_edges=style.edges,
                 lighting=not is_flat,
-                ambient=0.35,
+                ambient=0 if is_flat else 0.25,
                 line_width=1 if style.edges else 4,
                 scalar_bar_args=bar,
             )

@@ -112,7 +112,8 @@ class SeriesWriter:
         body = (
             f'<UnstructuredGrid>\n<Piece NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}">\n'
             f'<PointData Scalars="u">{tags[0]}</PointData>\n<Points>{tags[1]}</Points>\n'
-            f'<Cells>{"".join(tags[2:])}</Cells>\n</Piece>\n</UnstructuredGrid>\n<AppendedData encoding="raw">_'
+            f"<Cells>{''.join(tags[2:])}</Cells>\n</Piece>\n</UnstructuredGrid>\n"
+            '<AppendedData encoding="raw">_'
         )
         with atomically(path, durable=False) as file:
             file.write(_document("UnstructuredGrid", body))

@@ -123,7 +123,7 @@ class Snapshot:
         return float(self._run.observe(quantity, self._trajectory, np.array([self.t]))[0])
 
     def to_csv(self, path: str | os.PathLike[str], quantities: tables.Columns) -> Path:
-        """Add one row. A run's first call starts the file anew, but keeps the rows from before a checkpoint."""
+        """Add one row. A run's first call starts the file anew, but keeps rows from before a checkpoint."""
         run, path, columns = self._run, Path(path), tables.named(quantities)
         row = [self.t, *map(self.observe, columns.values())]
 

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from fracfem.files import atomically, require_writable
+from fracfem.files import atomically, require_writable, writing
 from fracfem.model.quantities import Quantity
 
 type Columns = Quantity | Sequence[Quantity] | Mapping[str, Quantity]
@@ -33,7 +33,7 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]
 
 
 def append_csv(path: Path, row: Iterable[object]) -> None:
-    with path.open("ab") as file:
+    with writing(path), path.open("ab") as file:
         file.write(_encoded([row]))
 
 

@@ -23,7 +23,10 @@ type Transfer = Callable[[NDArray], NDArray]
 
 def free_angle(order: float) -> float:
     """How far past the imaginary axis a contour may open: `z^order + λ` has its roots at arg z = π/order."""
-    return np.pi / max(order, 1) - np.pi / 2
+    share = 2 / max(order, 1) - 1
+    return (
+        np.pi / 2 * 2 ** (np.floor(4 * np.log2(share)) / 4)
+    )  # Rounded down, so that near orders share weights.
 
 
 @cache
@@ -90,7 +93,7 @@ def _signal_blocks(
     to_contour[0] /= 2
     blocks: dict[int, list[tuple[int, NDArray]]] = defaultdict(list)
     for row in rows:
-        t, panel = times[row], int(signal.panel(times[row]))
+        t, panel = float(times[row]), int(signal.panel(times[row]))
         start, end = signal.edges[panel : panel + 2]
         first = int(_band(min(t - start, 1e-3 * (end - start)))) - 1
         sliver, series = 4.0**first, signal.coefficients[panel]
@@ -105,7 +108,7 @@ def _signal_blocks(
 
 
 def _band_moments(t: float, first: int, signal: Signal, size: int) -> Array:
-    """`∫ g(t − lag) T_m(lag) dlag / 4^l` over each band l > first, with T_m the band's Chebyshev polynomials."""
+    """`∫ g(t − lag) T_m(lag) dlag / 4^l` over each band l > first, with T_m its Chebyshev polynomials."""
     nodes, weights = gauss(size // 2 + 8)
     lag_cuts, edges = 4.0 ** np.arange(first, _band(t) + 1), signal.edges
     # The recent half is cut in lags and the early half in times, so that short panels keep their digits.

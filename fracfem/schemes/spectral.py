@@ -20,7 +20,8 @@ class SpectralGalerkin(Method):
     """Galerkin in time, with `u − u₀` in the span of `t^γ, t^(2γ), …, t^(functions · γ)`.
 
     The `"polynomial"` basis has γ = 1, and converges exponentially if u is smooth in time. The `"muntz"`
-    basis has γ = α, and does so for the usual solutions, which are series in t^α.
+    basis has γ = α/2. Its even powers hold the usual solutions, which are series in t^α, and its odd ones
+    resolve the layers that rough or incompatible data leave at t = 0.
     """
 
     functions: int

@@ -42,8 +42,8 @@ class Boundary:
         for part in self._parts:
             if part.kind is kind and {Dirichlet: True, Neumann: part.value, Robin: part.coefficient}[kind]:
                 support = Support.of_facets(self._domain, part.names)
-                interior = np.count_nonzero(~support.among(exterior_facets(self._domain)))
-                interior, total = reduce(self._domain.comm, [interior, len(support.cells)])
+                is_interior = ~support.among(exterior_facets(self._domain))
+                interior, total = reduce(self._domain.comm, [int(is_interior.sum()), len(is_interior)])
                 if total == 0 and part.names is not None:
                     raise ValueError(
                         f"A {kind.__name__} condition is set on {part.names}, which has no facets."

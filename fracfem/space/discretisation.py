@@ -12,7 +12,7 @@ from petsc4py import PETSc
 
 from fracfem.checks import Array
 from fracfem.model.problem import Problem, data_of
-from fracfem.parallel import reduce
+from fracfem.parallel import lasting, reduce
 from fracfem.space.boundary import Boundary
 from fracfem.space.linear import MassSolver, SolverPolicy
 from fracfem.space.matrix import Matrix, mass_matrix
@@ -24,7 +24,8 @@ class Discretisation:
     """`full_mass` and `stiffness` act on all dofs. `mass` and `stiffness_at` act on the free ones."""
 
     def __init__(self, problem: Problem, method: SpaceMethod, petsc_options: Mapping[str, Any]) -> None:
-        self.domain, self.method, self.comm = problem.domain, method, problem.domain.comm
+        self.domain, self.method, self.comm = problem.domain, method, lasting(problem.domain.comm)
+        PETSc.garbage_cleanup(self.comm)  # Frees what earlier runs have dropped.
         self.consistent_share = method._consistent_share(self.domain)
         self.V = lagrange_space(self.domain, method.degree)
         self.boundary = Boundary(self.V, self.domain, data_of(problem).boundary)

@@ -81,7 +81,7 @@ class SolverPolicy:
             database[name] = value
         try:
             yield
-            if unused := [name for name in self.options if not database.used(name)]:
+            if unused := [name for name in self.options if not PETSc.Options().used(prefix + name)]:
                 checks.warn(f"PETSc did not use these petsc_options: {', '.join(unused)}.", UserWarning)
         except PETSc.Error as error:
             raise SolverError(f"PETSc failed with the options {options}:\n{error}") from None
@@ -101,8 +101,8 @@ def _checked_solve(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array) 
         if reason <= 0:
             raise SolverError(
                 f"The linear solve failed after {ksp.getIterationNumber()} iterations with "
-                f"{reason_name(PETSc.KSP.ConvergedReason, reason)} ({ksp.getType()}, {ksp.getPC().getType()}). "
-                "Choose another solver through petsc_options."
+                f"{reason_name(PETSc.KSP.ConvergedReason, reason)} "
+                f"({ksp.getType()}, {ksp.getPC().getType()}). Choose another solver through petsc_options."
             )
         if not np.isfinite(x.norm(PETSc.NormType.NORM_1)):
             raise SolverError("The linear solve gave NaN or infinity: the solution has overflowed.")
@@ -110,7 +110,7 @@ def _checked_solve(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array) 
 
 
 class ShiftedSolver:
-    """Solves `(σ M + K) x = b`. When σ or K changes, the old preconditioner serves for as long as it pays.
+    """Solves `(σ M + K) x = b`. When σ or K changes, the old preconditioner serves while it pays.
 
     `weights` is M 1 if `1ᵀK = 0`. The mass of x is then set exactly, whatever the solver's tolerance.
     """

@@ -5,11 +5,12 @@ from contextlib import contextmanager
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from fracfem.checks import Array
+from fracfem.parallel import lasting
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
@@ -22,7 +23,7 @@ class Matrix:
     @contextmanager
     def as_vecs(self, x: Array, y: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
         """PETSc vectors that borrow the memory of two arrays."""
-        self._x.placeArray(np.require(x, np.float64, "CW"))
+        self._x.placeArray(np.require(x, np.float64, ["C", "W"]))
         self._y.placeArray(y)
         try:
             yield self._x, self._y
@@ -74,8 +75,10 @@ class Matrix:
 
 def mass_matrix(V: fem.FunctionSpace, consistent_share: float) -> Matrix:
     """`θ M + (1 − θ) diag(M 1)`. It keeps its zeros, and so has the sparsity of every other matrix."""
-    mat = petsc.assemble_matrix(fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx))
-    mat.assemble()
+    form = fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+    pattern = fem.create_sparsity_pattern(form)
+    pattern.finalize()
+    mat = Matrix(cpp.la.petsc.create_matrix(lasting(V.mesh.comm), pattern, None)).assemble(form, add=True).mat
     if consistent_share < 1:
         lumped = mat.getRowSum()
         lumped.scale(1 - consistent_share)

@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 
 from fracfem.checks import Array
 from fracfem.model.cells import Indices
-from fracfem.parallel import reduce
+from fracfem.parallel import collective, reduce
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.forcing import Forcing
 from fracfem.space.linear import SolverError, reason_name
@@ -29,12 +29,13 @@ class Reaction:
     ) -> None:
         self._u, self._free, self._lifting = fem.Function(V), free, lifting
         self._lifted_at: tuple[float, Array] = (np.nan, np.zeros(0))
-        try:
-            rate = ufl.as_ufl(reaction(self._u))
-        except (TypeError, ValueError, AttributeError) as error:
-            raise TypeError(
-                f"reaction must build a UFL expression (use ufl.exp, not numpy's): {error}"
-            ) from error
+        with collective(V.mesh.comm):
+            try:
+                rate = ufl.as_ufl(reaction(self._u))
+            except (TypeError, ValueError, AttributeError) as error:
+                raise TypeError(
+                    f"reaction must build a UFL expression (ufl.exp, not np.exp): {error}"
+                ) from error
         if rate.ufl_shape:
             raise ValueError(f"reaction must be scalar, not of shape {rate.ufl_shape}.")
         # The zero keeps both forms from vanishing when the reaction does not depend on u.
@@ -118,7 +119,8 @@ class NewtonSolver:
         if reason <= 0:
             raise SolverError(
                 f"Newton's method failed after {iterations} iterations with "
-                f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. Take more steps, unless the solution blows up."
+                f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. "
+                "Take more steps, unless the solution blows up."
             )
         work.linear_solves += iterations
         work.factorisations += iterations

@@ -13,24 +13,31 @@ def owned_size(V: fem.FunctionSpace) -> int:
 
 
 class Accumulator:
-    """Sums contributions to dofs, whichever rank owns them."""
+    """Sums contributions to dofs, whichever rank owns them. Only `total` communicates."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self._V, self._vector = V, la.vector(V.dofmap.index_map)
-        self._vector.array[:] = 0
+        self._map = V.dofmap.index_map
+        self._sums = np.zeros(self._map.size_local + self._map.num_ghosts)
 
     def add(self, dofs: Indices, values: Array | float) -> None:
-        np.add.at(self._vector.array, dofs.ravel(), np.broadcast_to(values, dofs.shape).ravel())
+        np.add.at(self._sums, dofs.ravel(), np.broadcast_to(values, dofs.shape).ravel())
+
+    def merge(self, other: "Accumulator") -> None:
+        self._sums += other._sums
 
     def total(self) -> Array:
-        self._vector.scatter_reverse(la.InsertMode.add)
-        return self._vector.array[: owned_size(self._V)].copy()
+        vector = la.vector(self._map)
+        vector.array[:] = self._sums
+        return _owned_sums(vector)
+
+
+def _owned_sums(vector: la.Vector) -> Array:
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: vector.index_map.size_local].copy()
 
 
 def assemble(form: fem.Form | ufl.Form) -> Array:
-    vector = fem.assemble_vector(fem.form(form) if isinstance(form, ufl.Form) else form)
-    vector.scatter_reverse(la.InsertMode.add)
-    return vector.array[: vector.index_map.size_local].copy()
+    return _owned_sums(fem.assemble_vector(fem.form(form) if isinstance(form, ufl.Form) else form))
 
 
 def assign(function: fem.Function, values: Array) -> fem.Function:

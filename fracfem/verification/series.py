@@ -10,8 +10,8 @@ from fracfem.checks import Array
 from fracfem.model.boundary import Dirichlet, Neumann
 from fracfem.model.data import Piece
 from fracfem.model.measures import CurveDelta, FacetDelta, PointDelta
-from fracfem.model.problem import Problem, _uniform_scalar, data_of
-from fracfem.model.shapes import _SIDES, UnitBox
+from fracfem.model.problem import Problem, uniform_scalar, data_of
+from fracfem.model.shapes import SIDES, UnitBox
 from fracfem.space.locate import embedded
 from fracfem.verification import data
 from fracfem.verification.modes import Modes
@@ -25,8 +25,8 @@ class Series:
             raise ValueError(f"ExactSolution cannot take {reason}.")
         self.data, self.dim = data_of(problem), problem.domain.mesh.topology.dim
         self._coefficient, self.order, _ = problem.derivative.terms[0]
-        self._diffusivity = _uniform_scalar(self.data.diffusivity) or 0.0
-        self._absorption = _uniform_scalar(self.data.absorption) or 0.0
+        self._diffusivity = uniform_scalar(self.data.diffusivity) or 0.0
+        self._absorption = uniform_scalar(self.data.absorption) or 0.0
         self.is_sine = any(part.kind is Dirichlet for part in self.data.boundary)
         self._data_coefficients = lru_cache(maxsize=6)(self._expand_data)
 
@@ -97,8 +97,8 @@ def refusal(problem: Problem) -> str | None:
         "a tempered derivative": problem.derivative.is_tempered,
         "a reaction": problem.reaction is not None,
         "a velocity": bool(given.velocity),
-        "a diffusivity that is not one number": _uniform_scalar(given.diffusivity) is None,
-        "an absorption that is not one number": _uniform_scalar(given.absorption) is None,
+        "a diffusivity that is not one number": uniform_scalar(given.diffusivity) is None,
+        "an absorption that is not one number": uniform_scalar(given.absorption) is None,
         "a boundary condition other than zero Dirichlet everywhere or no flux everywhere": not _is_plain(
             problem
         ),
@@ -114,7 +114,7 @@ def _is_plain(problem: Problem) -> bool:
         return False
     if all(part.kind is Neumann for part in parts):
         return True
-    sides = {side for pair in _SIDES[: problem.domain.mesh.topology.dim] for side in pair}
+    sides = {side for pair in SIDES[: problem.domain.mesh.topology.dim] for side in pair}
     fixed = {side for part in parts if part.kind is Dirichlet for side in part.names or sides}
     return fixed == sides
 

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.model.data import _takes_time
+from fracfem.model.data import takes_time
 from fracfem.model.domain import Domain
 from fracfem.model.problem import Problem
 from fracfem.model.shapes import UnitBox, unit_cube, unit_interval, unit_square
@@ -174,7 +174,7 @@ def _resolve(reference: Any, runs: list[_Run], refines_space: bool) -> Reference
     if isinstance(reference, ExactSolution | Solution):
         return reference
     if callable(reference):
-        if not _takes_time("reference", reference):
+        if not takes_time("reference", reference):
             raise TypeError("reference must take (x, t), not x alone.")
         return reference
     last = runs[-1]

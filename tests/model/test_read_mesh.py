@@ -10,10 +10,10 @@ import pyvista
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
-from model.meshes import samples
-from model.meshes.samples import FIXTURES, SQUARE, gmsh_text, measure
 
 from fracfem.model.readers import read_mesh
+from model.meshes import samples
+from model.meshes.samples import FIXTURES, SQUARE, gmsh_text, measure
 
 
 def by_name(found):

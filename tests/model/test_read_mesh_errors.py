@@ -6,10 +6,10 @@ import re
 import meshio
 import numpy as np
 import pytest
-from model.meshes import samples
-from model.meshes.samples import ABAQUS, FIXTURES, HALVES, SQUARE, gmsh_text
 
 from fracfem.model.readers import read_mesh
+from model.meshes import samples
+from model.meshes.samples import ABAQUS, FIXTURES, HALVES, SQUARE, gmsh_text
 
 PLATE = (FIXTURES / "plate_41.msh").read_text(encoding="utf-8")
 HALF = gmsh_text(SQUARE, [(2, 1, 1, 2, 3)])

@@ -9,9 +9,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
-from model.meshes import samples
 
 from fracfem.model.readers import read_mesh
+from model.meshes import samples
 from support import ROOT, mpirun
 
 comm = MPI.COMM_WORLD

@@ -1,0 +1,39 @@
+"""Nothing accumulates: not over many runs, and not over many steps."""
+
+import pytest
+
+from support import run_code
+
+PRELUDE = """
+import resource
+import numpy as np
+import fracfem as ff
+
+def megabytes():
+    return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize() / 2**20
+
+gamma = ff.CurveDelta([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75)])
+"""
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_200_solves(ranks):
+    code = """
+for call in range(230):
+    problem = ff.Problem(ff.unit_square(24), ff.Caputo(0.5), initial=gamma, boundary=ff.Dirichlet(1))
+    ff.solve(problem, 0.1, method=[None, ff.BDF(2, 10)][call % 2]).observe(ff.Integral())
+    if call == 30:
+        early = megabytes()
+assert megabytes() < early + 8, (early, megabytes())  # Keeping each run would add over 100.
+"""
+    run_code(ranks, PRELUDE + code)
+
+
+def test_50000_steps(tmp_path):
+    code = """
+problem = ff.Problem(ff.unit_square(24), ff.Caputo(0.5), initial=gamma, source=ff.Separable(np.cos, 1))
+steps = ff.evolve(problem, np.linspace(0.01, 1, 100), method=ff.BDF(2, 50_000), write="u.pvd")
+resident = [megabytes() for _ in steps]
+assert max(resident[5:]) < resident[5] + 2, resident  # A full history would add 200.
+"""
+    run_code(1, PRELUDE + code, cwd=tmp_path)
