@@ -19,7 +19,6 @@ from mpi4py import MPI
 import numpy as np
 
 import fracfem as ff
-from fracfem.verification import ExactSolution, convergence_study
 
 if MPI.COMM_WORLD.rank > 0:  # Every rank runs this script, and one of them speaks.
     sys.stdout = io.StringIO()
@@ -62,13 +61,13 @@ except RuntimeError as error:  # There is no OpenGL on this machine.
 with (Path(__file__).parent / "paper/reference/delta_gamma.csv").open() as file:
     published = {tuple(row[:4]): row[4] for row in csv.reader(file) if options.alpha == 0.5}
 sides = [options.n // 2**k for k in (4, 3, 2, 1, 0) if k < 2 or options.n // 2**k >= 4]
-meshes, exact = [ff.unit_square(n) for n in sides], ExactSolution(problem)
+meshes, exact = [ff.unit_square(n) for n in sides], ff.ExactSolution(problem)
 
 print(f"L² errors for α = {options.alpha:g} by {solution.stats.method}. Ranks: {MPI.COMM_WORLD.size}.")
 for key, (title, space) in SPACES.items():
     print(f"\n{title}\n{'n':>11}" + "".join(f"{n:>11}" for n in sides) + "   rate (theory)")
     for t in (0.001, 0.01, 0.1):
-        study = convergence_study(problem, t, meshes=meshes, space=space, method=method, reference=exact)
+        study = ff.convergence_study(problem, t, meshes=meshes, space=space, method=method, reference=exact)
         errors = "".join(f"{error:11.3e}" for error in study.errors)
         print(f"  t = {t:<5}{errors}   {study.rates[-1]:.2f} ({study.expected_rate:.2f})", flush=True)
         printed = [published.get((*key, str(t), str(n)), "") for n in sides]

@@ -55,7 +55,7 @@ def reduce(comm: MPI.Comm, values: ArrayLike, op: MPI.Op = MPI.SUM) -> NDArray[n
     return total
 
 
-_LASTING = [MPI.COMM_SELF, MPI.COMM_WORLD]
+_LASTING: list[MPI.Comm] = [MPI.COMM_SELF, MPI.COMM_WORLD]
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:

@@ -13,7 +13,7 @@ import numpy as np
 import fracfem as ff
 
 rank = MPI.COMM_WORLD.rank
-square = ff.unit_square(8)
+square, often = ff.unit_square(8), ff.Checkpoint("run.ckpt", steps=2)
 
 def problem(**data):
     return ff.Problem(square, ff.Caputo(0.5), **data)
@@ -50,7 +50,7 @@ FAILURES = {
     "open('file', 'w'); ff.evolve(problem(), 1, write='file/u.pvd')": "Cannot write to the folder",
     "ff.solve(problem(), 1, space=ff.Galerkin(9), method=ff.L1(10**7, history='full'))": "GB",
     "fill_the_disk(1); ff.solve(problem(initial=1), 1).write('u.pvd')": "Cannot write",
-    "fill_the_disk(0); ff.solve(problem(), 1, method=ff.L1(9), checkpoint=ff.Checkpoint('c', 2))": "Cannot write",
+    "fill_the_disk(0); ff.solve(problem(), 1, method=ff.L1(9), checkpoint=often)": "Cannot write",
 }
 
 

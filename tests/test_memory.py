@@ -24,7 +24,7 @@ for call in range(230):
     ff.solve(problem, 0.1, method=[None, ff.BDF(2, 10)][call % 2]).observe(ff.Integral())
     if call == 30:
         early = megabytes()
-assert megabytes() < early + 8, (early, megabytes())  # Keeping each run would add over 100.
+assert megabytes() < early + 4, (early, megabytes())  # One matrix lost in each run would add 14.
 """
     run_code(ranks, PRELUDE + code)
 

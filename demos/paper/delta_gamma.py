@@ -8,19 +8,18 @@ from functools import cache
 from comparison import compare
 
 import fracfem as ff
-from fracfem.verification import ExactSolution, convergence_study
 
 SPACES = {"galerkin": ff.Galerkin, "lumped": ff.LumpedMass, "fve": ff.FiniteVolume}
 
 gamma = ff.CurveDelta([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)], closed=True)
 square = cache(ff.unit_square)
 problem = ff.Problem(square(8), ff.Caputo(0.5), initial=gamma)
-exact = ExactSolution(problem)
+exact = ff.ExactSolution(problem)
 
 
 def errors(row, sides):
     space, meshes = SPACES[row["space"]](projection=row["projection"]), [square(n) for n in sides]
-    return convergence_study(problem, float(row["t"]), meshes=meshes, space=space, reference=exact).errors
+    return ff.convergence_study(problem, float(row["t"]), meshes=meshes, space=space, reference=exact).errors
 
 
 if __name__ == "__main__":

@@ -10,7 +10,6 @@ import numpy as np
 from comparison import compare
 
 import fracfem as ff
-from fracfem.verification import convergence_study
 
 FACTORS = {"a": np.expm1, "b": lambda t: t**-0.2}
 
@@ -18,7 +17,7 @@ FACTORS = {"a": np.expm1, "b": lambda t: t**-0.2}
 def errors(square, row, steps):
     source = ff.Separable(FACTORS[row["case"]], lambda x: x[0] * (1 - x[0]) * x[1] * (1 - x[1]))
     problem = ff.Problem(square, ff.Caputo(float(row["alpha"])), source=source)
-    return convergence_study(problem, 1.0, steps=steps, method=ff.PetrovGalerkin, norm="L2(QT)").errors
+    return ff.convergence_study(problem, 1.0, steps=steps, method=ff.PetrovGalerkin, norm="L2(QT)").errors
 
 
 if __name__ == "__main__":

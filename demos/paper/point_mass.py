@@ -10,7 +10,6 @@ from comparison import OUTPUT, say
 from matplotlib.figure import Figure
 
 import fracfem as ff
-from fracfem.verification import ExactSolution
 
 times, interval = [0.15, 0.2, 0.3], ff.unit_interval(200, MPI.COMM_SELF)
 figure = Figure(figsize=(10, 3.3), dpi=110, layout="constrained")
@@ -19,7 +18,7 @@ dots = np.linspace(0, 1, 21)[None]
 
 for alpha, colour in ((0.5, "C0"), (1, "C1")):
     problem = ff.Problem(interval, ff.Caputo(alpha), initial=ff.PointDelta(0.5))
-    solution, exact = ff.solve(problem, times), ExactSolution(problem)
+    solution, exact = ff.solve(problem, times), ff.ExactSolution(problem)
     for t, axes in zip(times, panels, strict=True):
         u = solution.at(t)
         x = u.function_space.tabulate_dof_coordinates()[:, 0]

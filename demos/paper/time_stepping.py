@@ -7,7 +7,6 @@ import numpy as np
 from comparison import compare
 
 import fracfem as ff
-from fracfem.verification import convergence_study
 
 interval = ff.unit_interval(100)
 
@@ -20,7 +19,7 @@ def errors(row, steps):
     derivative = ff.Caputo(float(row["alpha"]))
     problem = ff.Problem(interval, derivative, initial=lambda x: x[0] * np.sin(2 * np.pi * x[0]))
     space, t = ff.Galerkin(projection="ritz"), float(row["final_time"])
-    return convergence_study(problem, t, steps=steps, method=method, space=space, relative=True).errors
+    return ff.convergence_study(problem, t, steps=steps, method=method, space=space, relative=True).errors
 
 
 if __name__ == "__main__":

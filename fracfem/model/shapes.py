@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fracfem import checks
 from fracfem.checks import Array
 from fracfem.model.domain import Domain
+from fracfem.model.slabs import slab_mesh
 
 SIDES = (("left", "right"), ("bottom", "top"), ("back", "front"))
 
@@ -36,6 +37,11 @@ class UnitBox(Domain):
         """The cells are sound by construction."""
 
 
+def _suits_slabs(comm: MPI.Comm, n: int) -> bool:
+    """Thin slabs would be mostly surface, and a graph partitioner does better."""
+    return comm.size == 1 or n >= 8 * comm.size
+
+
 def unit_interval(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     """(0, 1) in n cells, with the boundaries `left` and `right`."""
     return UnitBox(dmesh.create_unit_interval(comm, checks.integer("n", n)))
@@ -44,10 +50,10 @@ def unit_interval(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
 def unit_square(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     """(0, 1)² in n × n squares, each cut by the same diagonal. Adds `bottom` and `top` (y)."""
     n = checks.integer("n", n)
-    return UnitBox(dmesh.create_unit_square(comm, n, n))
+    return UnitBox(slab_mesh(comm, 2, n) if _suits_slabs(comm, n) else dmesh.create_unit_square(comm, n, n))
 
 
 def unit_cube(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
     """(0, 1)³ in n × n × n cubes of six tetrahedra each. Adds `back` and `front` (z)."""
     n = checks.integer("n", n)
-    return UnitBox(dmesh.create_unit_cube(comm, n, n, n))
+    return UnitBox(slab_mesh(comm, 3, n) if _suits_slabs(comm, n) else dmesh.create_unit_cube(comm, n, n, n))

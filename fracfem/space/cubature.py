@@ -87,7 +87,7 @@ class Cubature:
         with collective(comm):
             latest = self._integrate(batches, t)
         total, tolerance = Accumulator(self._V), self._negligible * reduce(comm, latest.scale, MPI.MAX)
-        budget = float(self._budget)
+        budget = self._budget
         for _ in range(30 * self._support.dim):
             centres = latest.centres[latest.errors > tolerance]
             if not 0 < 10 * reduce(comm, len(centres)) <= budget:  # Each brings its neighbours, in halves.
@@ -99,7 +99,7 @@ class Cubature:
                 halves = joined([batch.take(near).halves() for batch, near in masks]) if masks else None
                 batches = [halves.take(rows) for rows in chunks(len(halves.cells), 4096)] if halves else []
                 latest = self._integrate(batches, t)
-            budget -= reduce(comm, sum(len(batch.cells) for batch in batches))
+            budget -= comm.allreduce(sum(len(batch.cells) for batch in batches))
         total.merge(latest.moments)
         return total.total()
 

@@ -57,18 +57,18 @@ class SolverPolicy:
         krylov = {"ksp_type": "cg" if self.symmetric else "gmres"}
         if "pc_type" in self.options:
             return krylov | {"pc_factor_zeropivot": 1e-300}
-        largest_direct = {1: np.inf, 2: 2e6 if solves > 100 else 4e5, 3: 1e5 if solves > 100 else 8e3}[
-            self.dim
-        ]
+        largest_direct = {1: np.inf, 2: 2e6, 3: 1e5 if solves > 100 else 8e3}[self.dim]
         if self.size > largest_direct or (self.dim == 3 and self.size > 8e3 and condition < 30):
             return krylov | ({"pc_type": "jacobi"} if condition < 100 and self.symmetric else _MULTIGRID)
-        direct = {"ksp_type": "preonly", "pc_type": factor}
+        direct: dict[str, Any] = {"ksp_type": "preonly", "pc_type": factor}
         is_small = self.size < {1: np.inf, 2: 3e5 if solves > 100 else 5e4, 3: 3e3}[self.dim]
         if self.comm.size == 1 and (is_small or not PETSc.Sys.hasExternalPackage("mumps")):
             return direct | _NATIVE
         if self.size < 2e4 and is_small:  # Each rank solves all of it sooner than they could share it.
             whole = {f"redundant_{name}": value for name, value in (direct | _NATIVE).items()}
             return direct | {"pc_type": "redundant"} | whole
+        if self.dim == 2 and solves <= 100:  # A quick ordering, with a little more fill.
+            direct |= {"mat_mumps_icntl_7": 0}
         return direct | _MUMPS if PETSc.Sys.hasExternalPackage("mumps") else krylov | _MULTIGRID
 
     @contextmanager

@@ -78,7 +78,13 @@ def mass_matrix(V: fem.FunctionSpace, consistent_share: float) -> Matrix:
     form = fem.form(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
-    mat = Matrix(cpp.la.petsc.create_matrix(lasting(V.mesh.comm), pattern, None)).assemble(form, add=True).mat
+    # Only this call takes a communicator. Python never frees its result, so a copy takes its place.
+    original = cpp.la.petsc.create_matrix(lasting(V.mesh.comm), pattern, None)
+    del pattern
+    petsc.assemble_matrix(original, form)
+    original.assemble()
+    mat = original.duplicate(copy=True)
+    original.destroy()
     if consistent_share < 1:
         lumped = mat.getRowSum()
         lumped.scale(1 - consistent_share)

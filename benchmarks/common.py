@@ -1,0 +1,28 @@
+"""Timing and reporting. Each figure is a ratio within one run, since seconds do not carry over."""
+
+import os
+
+os.environ.setdefault("OMP_NUM_THREADS", "1")  # Every contender gets one core a rank.
+
+import time
+from pathlib import Path
+
+import fracfem as ff
+
+OUTPUT = Path("results/benchmarks")
+GAMMA = ff.CurveDelta([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)], closed=True)
+
+
+def timed(task, budget=1.5):
+    """The task's result and its shortest time. A quick task is repeated, which also compiles its forms."""
+    seconds = []
+    while sum(seconds) < budget and len(seconds) < 5:
+        started = time.perf_counter()
+        result = task()
+        seconds.append(time.perf_counter() - started)
+    return result, min(seconds)
+
+
+def report(what, value, *, at_least=None, at_most=None):
+    target, is_met = (f"≥ {at_least}", value >= at_least) if at_least else (f"≤ {at_most}", value <= at_most)
+    print(f"{what}: {value:.3g} (target {target}: {'met' if is_met else 'MISSED'})", flush=True)
