@@ -33,8 +33,8 @@ def textbook_l1(system, final_time, steps):
 PYCAPUTO_METHODS = (caputo.Trapezoidal, caputo.L1, caputo.BackwardEuler)
 
 
-def pycaputo(system, final_time, steps, method, grading):
-    """An implicit method of pycaputo in 1D. As its docs advise, a direct solve replaces its root finder."""
+def pycaputo(system, final_time, steps, method, grading, banded=True):
+    """An implicit method of pycaputo in 1D, with its own root finder or with a tailored banded solve."""
     mass, stiffness = system.mass.mat[:, :], system.stiffness_at(0).mat[:, :]
     operator = -np.linalg.solve(mass, stiffness)
     bands = [
@@ -48,11 +48,11 @@ def pycaputo(system, final_time, steps, method, grading):
             return solve_banded((1, 1), bands[0] + np.ravel(c)[0] * bands[1], mass @ r, check_finite=False)
 
     control = make_graded_controller(0, final_time, steps, r=grading)
-    stepper = Linear(
+    stepper = (Linear if banded else method)(
         ds=(CaputoDerivative(system.derivative.order),) * system.size,
         control=control,
         source=lambda t, y: operator @ y,
-        source_jac=None,
+        source_jac=lambda t, y: operator,
         y0=(system.initial,),
     )
     *_, last = (

@@ -4,30 +4,27 @@ import numpy as np
 from common import GAMMA, report, timed
 
 import fracfem as ff
-from fracfem.space.system import System
 
 
 def stepping():
     problem = ff.Problem(ff.unit_square(128), ff.Caputo(0.5), initial=GAMMA)
-    system = System(problem, ff.Galerkin(), {})
-    solver = system.solver(10_000).prepare(400.0, system.stiffness_at(0))
-    solver.solve(system.initial)
-    rhs, solution = system.mass.mat.createVecs()
-    rhs.array[:] = system.initial
+
+    def run(order, steps):
+        return ff.solve(problem, 0.1, method=ff.BDF(order, steps)).stats
+
+    run(2, 10)  # Compiles the forms.
     for order in (2, 6):
-        _, bare = timed(lambda: [solver._ksp.solve(rhs, solution) for _ in range(2000)])
-        short, long = (
-            timed(lambda n=n, k=order: ff.solve(problem, 0.1, method=ff.BDF(k, n)))[1] for n in (1000, 10_000)
-        )
-        report(
-            f"BDF{order}, 10,000 steps ({long:.1f} s) over their KSP solves alone",
-            long / (5 * bare),
-            at_most=1.5,
-        )
-        report(f"BDF{order}, 10,000 steps over 1,000", long / short, at_most=12)
+        # Both times come from one run, so that a change in the machine's speed touches both alike.
+        short, long = run(order, 1000), run(order, 10_000)
+        what = f"BDF{order}, 10,000 steps ({long.total_seconds:.1f} s) over"
+        report(f"{what} the time in their KSP solves", long.total_seconds / long.solve_seconds, at_most=1.5)
+        report(f"{what} 1,000 steps", long.total_seconds / short.total_seconds, at_most=12)
         if order == 2:
-            longest = timed(lambda: ff.solve(problem, 0.1, method=ff.BDF(2, 100_000)))[1]
-            report("BDF2, 100,000 steps over 10,000", longest / long, at_most=12)
+            report(
+                "BDF2, 100,000 steps over 10,000",
+                run(2, 100_000).total_seconds / long.total_seconds,
+                at_most=12,
+            )
 
 
 def fitting():

@@ -93,13 +93,12 @@ def against_pycaputo(example, goal=1e-5):
                 if best and steps >= best[0]:
                     break
     steps, grading, method = best
-    name = f"pycaputo {method.__name__}"
     print(f"pycaputo's best is {method.__name__} with grading {grading}:")
-    rows = [
-        example.baseline(name, n, pycaputo, method=method, grading=grading)
-        for n in (steps // 4, steps, 2 * steps)
+    run = partial(example.baseline, integrator=pycaputo, method=method, grading=grading)
+    return [
+        [run(name, n, banded=banded) for n in (steps // 4, steps, 2 * steps)][1]
+        for name, banded in (("pycaputo", False), ("pycaputo, banded solve", True))
     ]
-    return rows[1]
 
 
 def draw(examples):
@@ -110,7 +109,7 @@ def draw(examples):
             style = (
                 {"color": f"C{index}", "marker": "o"}
                 if index < 10
-                else {"color": "k", "marker": "s^"[index - 10]}
+                else {"color": "k", "marker": "s^v"[index - 10]}
             )
             axes.loglog([r.seconds for r in rows], [r.error for r in rows], markersize=4, label=name, **style)
             if name == "Krylov":
@@ -136,7 +135,7 @@ def main():
         "x sin(2πx) in 1D, n = 100", ff.unit_interval, 100, lambda x: x[0] * np.sin(2 * np.pi * x[0]), 1, ritz
     )
     line.run_all((125, 500, 2000))
-    rival = against_pycaputo(line)
+    shipped, banded = against_pycaputo(line)
 
     examples = [square, cube, line]
     with (OUTPUT / "work_precision.csv").open("w", newline="") as file:
@@ -147,7 +146,10 @@ def main():
     print()
     report("δ_Γ, linear solves for three times", krylov.solves, at_most=20)
     report("δ_Γ, textbook L1 with 2000 steps over Krylov", textbook.seconds / krylov.seconds, at_least=50)
-    report("1D, pycaputo over Krylov at 1e-5", rival.seconds / line.rows[1].seconds, at_least=20)
+    report("1D, pycaputo over Krylov at 1e-5", shipped.seconds / line.rows[1].seconds, at_least=20)
+    print(
+        f"1D, the same with a banded solve written for pycaputo: {banded.seconds / line.rows[1].seconds:.3g}"
+    )
     print(f"The table and the plot are in {OUTPUT}/.")
 
 

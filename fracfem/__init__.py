@@ -22,8 +22,8 @@ from fracfem.schemes.method import Krylov
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
 from fracfem.schemes.spectral import SpectralGalerkin
 from fracfem.solve import evolve, solve
-from fracfem.space.linear import SolverError
 from fracfem.space.methods import FiniteVolume, Galerkin, LumpedMass
+from fracfem.space.policy import SolverError
 from fracfem.verification import ExactSolution, convergence_study
 
 __all__ = [

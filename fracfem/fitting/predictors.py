@@ -65,7 +65,8 @@ class SharedBasis(Predictor):
         system = self._first.system
         self._krylov = KrylovIntegrator(system, self._times, self._first.tol)
         self._observers = [observer(system, quantity, self._times) for quantity in measurements.quantities]
-        self.refine(self._start)
+        # The start may be far off, and a rough basis is enough to leave it.
+        self._krylov.converge(self._model(self._start), slack=max(1e-2 / self._first.tol, 1))
 
     def _model(self, values: Values) -> Model:
         scale = values.get("diffusivity", 1) / self._start.get("diffusivity", 1)

@@ -21,6 +21,7 @@ class Basis:
     def __init__(self, system: System, datum: Array) -> None:
         self._system, self._chunks, self.size = system, list[Array](), 0
         self.projected, self.shift, self.is_invariant = np.zeros((0, 0)), np.nan, False
+        self._modes: dict[int, tuple[Array, Array]] = {}
         self._constants = int(system.conserved_weights is not None)
         if self._constants:
             self._append(np.ones(system.size))
@@ -68,6 +69,13 @@ class Basis:
     def modes(self, size: int | None = None) -> tuple[Array, Array]:
         """The eigenvalues of T's leading block, and its eigenvectors scaled by their share of the datum."""
         size = self.size if size is None else size
+        if size not in self._modes:
+            self._modes = {k: v for k, v in self._modes.items() if k >= size - 1} | {
+                size: self._diagonalise(size)
+            }
+        return self._modes[size]
+
+    def _diagonalise(self, size: int) -> tuple[Array, Array]:
         constants = min(self._constants, size)
         values, vectors = np.zeros(size), np.eye(size)
         if size > constants:

@@ -11,21 +11,19 @@ from fracfem.schemes.memory import Memory, Modes
 from fracfem.schemes.method import HistoryKind
 from fracfem.space.system import System
 
-WINDOW = 16
-
 
 def choose_modes(system: System, memory: Memory, steps: int, kind: HistoryKind) -> Modes | None:
     """Modes if the history is to be compressed. They cost about as much as a full history of 500 steps."""
     is_large = steps * system.global_size > 3e7
-    if kind == "full" or steps <= 2 * WINDOW or (kind == "auto" and steps <= (128 if is_large else 512)):
+    if kind == "full" or steps <= 32 or (kind == "auto" and steps <= (128 if is_large else 512)):
         return None
     try:
         with collective(system.comm):
-            modes = memory.compress(WINDOW)
+            modes = memory.compress(memory.window)
         # Pivoting may differ between processors, and all ranks must keep the same modes.
         rates = system.comm.bcast(modes.rates)
         with collective(system.comm):
-            modes = modes if np.array_equal(rates, modes.rates) else memory.compress(WINDOW, rates)
+            modes = modes if np.array_equal(rates, modes.rates) else memory.compress(memory.window, rates)
     except CompressionError:
         if kind == "auto":
             return None
@@ -40,9 +38,7 @@ class History:
     that step's row. The step adds the few terms from its own block, and overwrites its row with its X.
     """
 
-    def __init__(
-        self, system: System, memory: Memory, steps: int, modes: Modes | None, window: int = WINDOW
-    ) -> None:
+    def __init__(self, system: System, memory: Memory, steps: int, modes: Modes | None, window: int) -> None:
         self.modes, self.window, self._memory, self._steps = modes, window, memory, steps
         self._offset = modes.size if modes else 0
         # Longer blocks are faster, so they shrink only if that keeps the total within 100 vectors.
@@ -56,8 +52,6 @@ class History:
             system.comm, 8.0 * self.vectors * system.size, f"A history of {self.vectors} vectors", remedy
         )
         self._storage = VectorBlock(system.comm, self.vectors, system.size, system.global_size)
-        self._sum = VectorBlock(system.comm, 1, system.size, system.global_size)
-        self._sum_vec = self._sum.vecs(slice(1))[0]
         self.done = self.absorbed = 0
         self._block, self._vecs_row = range(0), -1
 
@@ -66,18 +60,19 @@ class History:
         """The modes, then the X_j that they have not absorbed."""
         return self._storage.array[: self._row(self.done)]
 
-    def past(self) -> tuple[Array, float]:
-        """For the next step n: `Σ_{j<n} C[n, j] X_j`, valid until the next call, and C[n, n]."""
+    def begin_step(self) -> tuple[Array, float]:
+        """For the next step n: a row that holds `Σ_{j<n} C[n, j] X_j`, and C[n, n].
+
+        The caller turns the row into X_n, and then calls `end_step`.
+        """
         if self.done not in self._block:
             self._start_block()
         i = self.done - self._block.start
-        self._vecs[i].copy(self._sum_vec)
         if i:
-            self._sum_vec.maxpy(self._near[i, :i], self._vecs[:i])
-        return self._sum.array[0], self._near[i, i]
+            self._vecs[i].maxpy(self._near[i, :i], self._vecs[:i])
+        return self._storage.array[self._row(self.done)], self._near[i, i]
 
-    def append(self, increment: Array) -> None:
-        self._vecs[self.done - self._block.start].array[:] = increment
+    def end_step(self) -> None:
         self.done += 1
 
     def latest(self, weights: Array) -> Array:

@@ -123,7 +123,8 @@ class KrylovIntegrator:
     def vectors(self) -> int:
         return sum(datum.basis.size for datum in self._inputs)
 
-    def converge(self, model: Model) -> None:
+    def converge(self, model: Model, slack: float = 1.0) -> None:
+        """Grow the bases until the bound is within `slack` times the tolerance."""
         evaluation, inputs = _Evaluation(model, self._times, self._responses), self._inputs
         for datum in inputs:
             if np.isnan(datum.basis.shift) and not datum.basis.is_invariant:
@@ -136,7 +137,7 @@ class KrylovIntegrator:
             worst = int(excess.argmax())
             index = int(errors[:, 0, worst].argmax())
             datum = inputs[index]
-            if excess[worst] <= 1 or datum.basis.size >= _MOST_VECTORS:
+            if excess[worst] <= slack or datum.basis.size >= _MOST_VECTORS:
                 break
             t = self._times[worst]
             self._grow(datum, model, datum.signal.age(t) if datum.signal and datum.basis.size % 2 else t)

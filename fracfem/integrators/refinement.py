@@ -10,11 +10,10 @@ from fracfem.checks import Array
 from fracfem.integrators.stepper import Stepping
 from fracfem.integrators.storage import require_memory
 from fracfem.model.data import SingularAtZeroError
-from fracfem.parallel import reduce
 from fracfem.schemes.convolution_quadrature import BDF
 from fracfem.schemes.interpolation import Alikhanov, GradedL1
 from fracfem.schemes.method import Stepper
-from fracfem.space.linear import SolverError
+from fracfem.space.policy import SolverError
 from fracfem.space.system import System
 
 _FEWEST_STEPS, _MOST_STEPS, _MOST_IN_VAIN = 32, 2**15, 2**11
@@ -42,8 +41,8 @@ class _Ladder:
             self.states, self.changes = None, []  # Newton may yet succeed with shorter steps.
             return
         if self.states is not None:
-            change, size = (_norms(system, rows) for rows in (states - self.states, states))
-            rounding = 1e-14 * max(size.max(), _norms(system, system.initial[None])[0])
+            change, size = system.norms(states - self.states), system.norms(states)
+            rounding = 1e-14 * max(size.max(), system.norms([system.initial])[0])
             self.changes.append(float((np.maximum(change - rounding, 0) / np.maximum(size, 1e-300)).max()))
         self.states, self.vectors = states, stepping.history.vectors
 
@@ -64,10 +63,6 @@ class _Ladder:
         if not tol < error < np.inf:
             return self.steps
         return self.steps * 2 ** min(np.log(error / tol) / np.log(self.gain(system)), 60)
-
-
-def _norms(system: System, rows: Array) -> Array:
-    return np.sqrt(reduce(system.comm, [row @ (system.mass @ row) for row in rows]))
 
 
 class Refinement:
@@ -103,7 +98,7 @@ class Refinement:
         system, tol = self._system, self._tol
         ladders = [_Ladder(scheme) for scheme in self._schemes()]
         while True:
-            ladder = min(ladders, key=lambda ladder: self._cost(ladder))
+            ladder = min(ladders, key=self._cost)
             if ladder.error(system) <= tol:
                 return ladder
             hopeless = ladder.steps >= _MOST_IN_VAIN and ladder.steps_for(system, tol) > 2 * _MOST_STEPS

@@ -4,6 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
+from fracfem import checks
+from fracfem.checks import Array
 from fracfem.integrators.signals import jumps
 from fracfem.integrators.storage import require_memory
 from fracfem.integrators.trajectory import Expansion
@@ -41,6 +43,20 @@ def solve_spectral(system: System, method: SpectralGalerkin, final_time: float) 
             x = solve_complex_shift(system, solver, complex(a, c * scale), rhs[0] + 1j * scale * rhs[1])
             modes[start], modes[start + 1] = x.real, x.imag / scale
         stop = start
+    _warn_if_unresolved(system, basis, rotation, modes)
     return Expansion(
         system.comm, [system.initial[None], modes], lambda t: np.c_[np.ones(len(t)), basis(t) @ rotation]
     )
+
+
+def _warn_if_unresolved(system: System, basis: TimeBasis, rotation: Array, modes: Array) -> None:
+    """Rough initial data collapse at once, and a few time functions may then miss even the final state."""
+    at_end = basis(np.array([basis.final_time]))[0]
+    last, final = system.norms(
+        [at_end[-1] * rotation[-1] @ modes, system.initial + at_end @ rotation @ modes]
+    )
+    if basis.size > 2 and last > final / 4:
+        checks.warn(
+            f"SpectralGalerkin has not converged: at the final time its last function weighs "
+            f"{last / final:.2g} times the solution. Take more functions, or Krylov()."
+        )

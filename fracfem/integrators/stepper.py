@@ -14,7 +14,7 @@ from fracfem.integrators.storage import require_memory
 from fracfem.integrators.trajectory import Expansion
 from fracfem.schemes.method import Stepper
 from fracfem.schemes.petrov_galerkin import AveragedRecurrence
-from fracfem.space.linear import SolverError
+from fracfem.space.policy import SolverError
 from fracfem.space.reaction import NewtonSolver
 from fracfem.space.system import System
 
@@ -29,7 +29,8 @@ class Stepping:
         load_jumps = jumps(system.load, final_time) if method._integrates_load else np.zeros(0)
         self.recurrence = method._recurrence(system.derivative, final_time, load_jumps)
         memory = self.recurrence.memory
-        self.history = History(system, memory, steps, choose_modes(system, memory, steps, method.history))
+        modes = choose_modes(system, memory, steps, method.history)
+        self.history = History(system, memory, steps, modes, memory.window)
         self.anchor, self.stage = system.initial.copy(), system.initial.copy()
         self._linear = system.solver(steps)
         self._newton = NewtonSolver(system, system.reaction) if system.reaction else None
@@ -67,10 +68,10 @@ class Stepping:
 
     def _step(self) -> None:
         system, recurrence, n = self.system, self.recurrence, self.history.done
-        past, diagonal = self.history.past()
+        row, diagonal = self.history.begin_step()
         shift, t = recurrence.shift(diagonal), recurrence.stage_time(n)
-        guess = recurrence.guess(self.anchor, past, shift)
-        rhs = system.mass @ guess
+        recurrence.predict(self.anchor, row, shift)
+        rhs = system.mass @ row
         rhs *= shift
         if system.load:
             times, weights = zip(*recurrence.load_rule(n), strict=True)
@@ -85,7 +86,8 @@ class Stepping:
             raise SolverError(
                 f"Step {n + 1} of {recurrence.steps}, t = {recurrence.grid[n + 1]:g}: {error}"
             ) from None
-        self.history.append(recurrence.advance(self.anchor, guess, self.stage, shift))
+        self.anchor = recurrence.advance(self.anchor, row, self.stage, shift)
+        self.history.end_step()
 
     def _solve(self, t: float, shift: float, rhs: Array) -> Array:
         if self._newton:

@@ -31,10 +31,19 @@ def taylor_coefficients(function: Callable[[NDArray], NDArray], count: int) -> A
 
 @dataclass(frozen=True, eq=False)
 class Convolution:
-    """`singularities` are the complex branch points of `Σ c_j ζ^j`, which make the c_j oscillate."""
+    """`singularities` are the complex branch points of `Σ c_j ζ^j`, which make the c_j oscillate.
+
+    The scheme's `order` tells how much accuracy the compression has to keep.
+    """
 
     sequence: Array
+    order: float
     singularities: tuple[complex, ...] = ()
+
+    @property
+    def window(self) -> int:
+        # Oscillating modes cost two vectors each, and most of them die out within a few more steps.
+        return 16 if self.singularities else 6
 
     def weights(self, rows: range, columns: range) -> Array:
         lags = np.arange(rows.start, rows.stop)[:, None] - np.arange(columns.start, columns.stop)
@@ -52,8 +61,9 @@ class Convolution:
             candidates = self._candidates()
             lifetime = np.clip(1 / np.maximum(candidates.real, 1e-300), 1, count - 1).astype(int)
             sizes = scale[lifetime] * np.exp(-lag * candidates.real)
-            # Rounding grows with the number of steps, and the fit need not be finer than that.
-            rates = select_rates(candidates, sizes, *target, aim=np.clip(1e-16 * count, 1e-13, 1e-11))
+            # The fit need not be finer than the scheme's own error, or than rounding over so many steps.
+            aim = max(1e-2 * float(count) ** -self.order, 1e-16 * count)
+            rates = select_rates(candidates, sizes, *target, np.clip(aim, 1e-13, 2e-11))
         modes = GeometricModes(rates, fit_amplitudes(rates, *target)[0], lag)
         parts = np.array_split(np.arange(len(tail)), len(tail) // 8192 + 1)
         error = max(np.abs((modes.sum(part) - tail[part]) / tail_scale[part]).max() for part in parts)

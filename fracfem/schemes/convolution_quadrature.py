@@ -58,7 +58,7 @@ class BDF(Stepper):
             )
         return Recurrence(
             uniform_grid(self.steps, final_time),
-            Convolution(sequence, tuple(roots[roots.imag > 1e-9])),
+            Convolution(sequence, self.order, tuple(roots[roots.imag > 1e-9])),
             output_degree=self.order,
             corrections=corrections,
             rate_weights=rate_weights,
@@ -91,7 +91,7 @@ class CrankNicolson(Stepper):
         initial_weights = np.convolve([theta, 1 - theta], s)[:3] - 1
         return Recurrence(
             uniform_grid(self.steps, final_time),
-            Convolution(taylor_coefficients(lambda y: derivative.symbol(y / tau) / y, self.steps)),
+            Convolution(taylor_coefficients(lambda y: derivative.symbol(y / tau) / y, self.steps), 2),
             theta=theta,
             averages_load=True,
             output_degree=2,

@@ -46,7 +46,7 @@ class L1(Stepper):
             sequence += coefficient * tau**-order * special.rgamma(2 - order) * increase
         return Recurrence(
             uniform_grid(self.steps, final_time),
-            Convolution(sequence),
+            Convolution(sequence, 2),
             output_degree=2,
             corrections=np.array([[0.5] if self.corrected else []]),
         )

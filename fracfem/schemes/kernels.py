@@ -27,6 +27,7 @@ class KernelMemory(ABC):
     """C[n, j] is row n's reading of k convolved with a density that belongs to step j."""
 
     grid: Array
+    window = 8
 
     @property
     @abstractmethod

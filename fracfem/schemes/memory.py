@@ -30,6 +30,10 @@ class Modes(Protocol):
 class Memory(Protocol):
     """Steps count from 0: step n leads from `t_n` to `t_{n+1}`."""
 
+    @property
+    def window(self) -> int:
+        """How many recent steps a compressed history should keep as they are."""
+
     def weights(self, rows: range, columns: range) -> Array:
         """A block of C. Entries above the diagonal are arbitrary."""
 

@@ -53,7 +53,7 @@ class AveragedIntegral(KernelMemory):
         far = np.maximum(lags, 8)
         series = sum(2 * special.binom(power, k) * far ** (power - k) for k in range(2, 20, 2))
         scale = factor * self._tau**order * special.rgamma(order + 2)
-        self.weights = Convolution(scale * np.where(lags < 8, plain, series)).weights
+        self.weights = Convolution(scale * np.where(lags < 8, plain, series), power).weights
 
     @property
     def powers(self) -> list[tuple[float, float]]:
@@ -86,11 +86,12 @@ class AveragedRecurrence(Recurrence):
     def shift(self, diagonal: float) -> float:
         return 1 / diagonal
 
-    def guess(self, anchor: Array, past: Array, shift: float) -> Array:
-        return anchor + past
+    def predict(self, anchor: Array, row: Array, shift: float) -> None:
+        row += anchor
 
-    def advance(self, anchor: Array, guess: Array, stage: Array, shift: float) -> Array:
-        return shift * (stage - guess)
+    def advance(self, anchor: Array, row: Array, stage: Array, shift: float) -> Array:
+        row[:] = shift * (stage - row)
+        return anchor
 
     def load_rule(self, n: int) -> list[tuple[float, float]]:
         start, end = self.grid[n : n + 2]

@@ -36,19 +36,18 @@ class Recurrence:
         """σ, from C[n, n]."""
         return diagonal / self.theta
 
-    def guess(self, anchor: Array, past: Array, shift: float) -> Array:
-        """What Y would be with no K and no load. `anchor` is U^n, and `past` is `Σ_{j<n} C[n, j] X_j`."""
-        return anchor - past / shift
+    def predict(self, anchor: Array, row: Array, shift: float) -> None:
+        """Turn `row` from `Σ_{j<n} C[n, j] X_j` into the guess: Y without K and the load. `anchor` is U^n."""
+        row *= -1 / shift
+        row += anchor
 
-    def advance(self, anchor: Array, guess: Array, stage: Array, shift: float) -> Array:
-        """Move `anchor` on in place, given the stage Y, and return X_n."""
-        increment = stage - anchor
+    def advance(self, anchor: Array, row: Array, stage: Array, shift: float) -> Array:
+        """Turn `row` from the guess into X_n, given the stage Y, and return the next anchor."""
+        np.subtract(stage, anchor, out=row)
         if self.theta == 1:
-            anchor[:] = stage
-        else:
-            increment /= self.theta
-            anchor += increment
-        return increment
+            return stage
+        row /= self.theta
+        return anchor + row
 
     def load_rule(self, n: int) -> list[tuple[float, float]]:
         """The load of step n as (time, weight) pairs: `Σ weight · b(time)`."""

@@ -6,7 +6,8 @@ from petsc4py import PETSc
 
 from fracfem.checks import Array
 from fracfem.space.discretisation import Discretisation
-from fracfem.space.linear import ShiftedSolver, SolverError, reason_name
+from fracfem.space.linear import ShiftedSolver
+from fracfem.space.policy import SolverError, reason_name
 
 
 class _Preconditioned:

@@ -14,9 +14,10 @@ from fracfem.checks import Array
 from fracfem.model.problem import Problem, data_of
 from fracfem.parallel import lasting, reduce
 from fracfem.space.boundary import Boundary
-from fracfem.space.linear import MassSolver, SolverPolicy
+from fracfem.space.linear import MassSolver
 from fracfem.space.matrix import Matrix, mass_matrix
 from fracfem.space.methods import SpaceMethod, lagrange_space
+from fracfem.space.policy import SolverPolicy
 from fracfem.space.stiffness import Stiffness
 
 

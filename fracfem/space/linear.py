@@ -1,10 +1,8 @@
-"""Linear solvers for `σ M + K`: their defaults, their reuse, and the check of every solve."""
+"""Linear solvers for `σ M + K`: their reuse, and the check of every solve."""
 
+import math
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
-from itertools import count
+from contextlib import nullcontext
 from typing import Any
 
 from mpi4py import MPI
@@ -12,100 +10,22 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fracfem import checks
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.space.matrix import Matrix
-
-_PREFIXES = (f"fracfem{number}_" for number in count())
-# PETSc's own factors solve fastest; MUMPS factorises large and 3D matrices faster, and runs in parallel.
-_NATIVE = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}
-_MUMPS = {"pc_factor_mat_solver_type": "mumps"}
-_MULTIGRID = {"pc_type": "gamg", "pc_gamg_reuse_interpolation": False}
+from fracfem.space.policy import SolverError, SolverPolicy, Work, reason_name
 
 
-class SolverError(RuntimeError):
-    """A linear or nonlinear solve has failed."""
-
-
-@dataclass
-class Work:
-    """What the solvers of one run have done."""
-
-    linear_solves: int = 0
-    mass_solves: int = 0
-    factorisations: int = 0
-    solve_seconds: float = 0.0
-    factor_seconds: float = 0.0
-    solver: str = ""
-
-
-@dataclass(frozen=True)
-class SolverPolicy:
-    """What the choice of a solver depends on."""
-
-    comm: MPI.Comm
-    dim: int
-    size: int
-    symmetric: bool
-    options: Mapping[str, Any]
-    work: Work = field(default_factory=Work)
-
-    def defaults(self, solves: int, condition: float) -> dict[str, Any]:
-        """For so many solves with one matrix, whose condition number after diagonal scaling is about this."""
-        factor = "cholesky" if self.symmetric else "lu"
-        krylov = {"ksp_type": "cg" if self.symmetric else "gmres"}
-        if "pc_type" in self.options:
-            return krylov | {"pc_factor_zeropivot": 1e-300}
-        largest_direct = {1: np.inf, 2: 2e6, 3: 1e5 if solves > 100 else 8e3}[self.dim]
-        if self.size > largest_direct or (self.dim == 3 and self.size > 8e3 and condition < 30):
-            return krylov | ({"pc_type": "jacobi"} if condition < 100 and self.symmetric else _MULTIGRID)
-        direct: dict[str, Any] = {"ksp_type": "preonly", "pc_type": factor}
-        is_small = self.size < {1: np.inf, 2: 3e5 if solves > 100 else 5e4, 3: 3e3}[self.dim]
-        if self.comm.size == 1 and (is_small or not PETSc.Sys.hasExternalPackage("mumps")):
-            return direct | _NATIVE
-        if self.size < 2e4 and is_small:  # Each rank solves all of it sooner than they could share it.
-            whole = {f"redundant_{name}": value for name, value in (direct | _NATIVE).items()}
-            return direct | {"pc_type": "redundant"} | whole
-        if self.dim == 2 and solves <= 100:  # A quick ordering, with a little more fill.
-            direct |= {"mat_mumps_icntl_7": 0}
-        return direct | _MUMPS if PETSc.Sys.hasExternalPackage("mumps") else krylov | _MULTIGRID
-
-    @contextmanager
-    def configuring(self, solver: PETSc.KSP | PETSc.SNES, defaults: Mapping[str, Any]) -> Iterator[None]:
-        """Hold the options in PETSc's database while the block sets the solver up and first uses it."""
-        prefix = solver.getOptionsPrefix() or next(_PREFIXES)
-        solver.setOptionsPrefix(prefix)
-        database, options = PETSc.Options(prefix), {**defaults, **self.options}
-        for name, value in options.items():
-            database[name] = value
-        try:
-            yield
-            if unused := [name for name in self.options if not PETSc.Options().used(prefix + name)]:
-                checks.warn(f"PETSc did not use these petsc_options: {', '.join(unused)}.", UserWarning)
-        except PETSc.Error as error:
-            raise SolverError(f"PETSc failed with the options {options}:\n{error}") from None
-        finally:
-            for name in options:
-                del database[name]
-
-
-def reason_name(reasons: type, reason: int) -> str:
-    return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
-
-
-def _checked_solve(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array) -> Array:
-    with matrix.as_vecs(rhs, solution) as (b, x):
-        ksp.solve(b, x)
-        reason = ksp.getConvergedReason()
-        if reason <= 0:
-            raise SolverError(
-                f"The linear solve failed after {ksp.getIterationNumber()} iterations with "
-                f"{reason_name(PETSc.KSP.ConvergedReason, reason)} "
-                f"({ksp.getType()}, {ksp.getPC().getType()}). Choose another solver through petsc_options."
-            )
-        if not np.isfinite(x.norm(PETSc.NormType.NORM_1)):
-            raise SolverError("The linear solve gave NaN or infinity: the solution has overflowed.")
+def _checked_solve(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array, work: Work) -> Array:
+    started = time.perf_counter()
+    matrix.apply(ksp.solve, rhs, solution)
+    work.solve_seconds += time.perf_counter() - started
+    if (reason := ksp.getConvergedReason()) <= 0:
+        raise SolverError(
+            f"The linear solve failed after {ksp.getIterationNumber()} iterations with "
+            f"{reason_name(PETSc.KSP.ConvergedReason, reason)} ({ksp.getType()}, {ksp.getPC().getType()}). "
+            "Choose another solver through petsc_options."
+        )
     return solution
 
 
@@ -123,102 +43,111 @@ class ShiftedSolver:
         rtol: float = 1e-13,
         weights: Array | None = None,
     ) -> None:
-        self._policy, self._mass, self._solves, self._weights = policy, mass, solves, weights
-        self._matrix, self._ksp = mass.blank(), PETSc.KSP().create(policy.comm)
-        self._ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=2000)
-        self._ksp.setOperators(self._matrix.mat)
-        self._defaults: dict[str, Any] | None = None
+        self._policy, self._mass, self._solves, self._rtol, self._weights = (
+            policy,
+            mass,
+            solves,
+            rtol,
+            weights,
+        )
+        self._matrix, self._ksp, self._defaults = mass.blank(), PETSc.KSP(), dict[str, Any]()
         self._shift = self._preconditioned_shift = np.nan
-        self._is_stale, self._is_fresh, self._fresh_iterations = True, True, 0
-        if weights is not None:
-            self._volume = float(reduce(policy.comm, weights.sum()))
+        self._type, self._is_direct, self._is_lagging, self._needs_set_up = "", False, False, True
+        self._fresh_iterations = self._extra_iterations = 0
 
     @property
     def tolerance(self) -> float:
-        return 0.0 if self._ksp.getType() == "preonly" else self._ksp.getTolerances()[0]
+        return 0.0 if self._is_direct else self._ksp.getTolerances()[0]
 
     def prepare(self, shift: float, stiffness: Matrix) -> "ShiftedSolver":
-        started, self._shift = time.perf_counter(), shift
+        started, policy, self._shift = time.perf_counter(), self._policy, shift
+        mass, diagonal = shift * self._mass.diagonal(), stiffness.diagonal()
+        extremes = [(mass + diagonal).max(initial=0), (diagonal / mass).max(initial=0) if shift else np.inf]
+        largest, self._condition = reduce(policy.comm, extremes, MPI.MAX)
         # PETSc's tests of pivots and of breakdown are absolute, and SI units can make all entries tiny.
-        diagonals = shift * self._mass.diagonal(), stiffness.diagonal()
-        extremes = [
-            np.abs(sum(diagonals)).max(initial=0),
-            (diagonals[1] / np.maximum(diagonals[0], 1e-300)).max(initial=0),
-        ]
-        largest, self._condition = reduce(self._policy.comm, extremes, MPI.MAX)
-        self._scale = 1 / largest
+        self._scale, self._largest = 1.0 if 1e-6 < largest < 1e6 else 1 / largest, largest
         self._matrix.set_sum((shift * self._scale, self._mass), (self._scale, stiffness))
-        if self._policy.symmetric:
+        if policy.symmetric:
             self._matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
-        drift = (
-            max(shift / self._preconditioned_shift, self._preconditioned_shift / shift) if shift else np.inf
-        )
-        self._is_fresh = self._is_stale or not drift < 2 or self._policy.dim == 1 or self._policy.size < 2000
-        if not self._is_fresh and self._ksp.getType() == "preonly":
-            self._is_fresh = "ksp_type" in self._policy.options
-            if not self._is_fresh:
-                self._ksp.setType("cg" if self._policy.symmetric else "gmres")
-        self._ksp.getPC().setReusePreconditioner(not self._is_fresh)
-        self._policy.work.factor_seconds += time.perf_counter() - started
+        is_cheap = policy.dim == 1 or policy.size < 2000 or self._defaults.get("pc_type") == "jacobi"
+        is_near = self._preconditioned_shift / 2 < shift < 2 * self._preconditioned_shift
+        self._needs_set_up |= is_cheap or not is_near or policy.options.get("ksp_type") == "preonly"
+        self._is_lagging = not self._needs_set_up
+        if self._is_lagging:
+            self._ksp.getPC().setReusePreconditioner(True)
+            if self._is_direct:
+                self._ksp.setType("cg" if policy.symmetric else "gmres")
+                self._is_direct = False
+        policy.work.factor_seconds += time.perf_counter() - started
         return self
 
     def solve(self, rhs: Array, guess: Array | None = None) -> Array:
-        if self._is_fresh:
+        if self._needs_set_up:
             solution = self._set_up_and_solve(rhs, guess)
         else:
             solution = self._solve(rhs, guess)
-            self._is_stale = self._ksp.getIterationNumber() > 1.3 * self._fresh_iterations + 5
-        if self._weights is not None:
-            sums = [
-                rhs.sum() / self._shift - self._weights @ solution,
-                np.abs(self._weights * solution).sum(),
-            ]
-            defect, size = reduce(self._policy.comm, sums)
-            # A constant is the mode that a small σ leaves ill determined. A tiny defect is shared out in
-            # proportion instead, which keeps the sign of values far smaller than itself.
-            if abs(defect) > 1e-12 * size:
-                solution += defect / self._volume
-            elif defect:
-                solution += defect / size * np.abs(solution) * np.sign(self._weights)
+            if self._is_lagging:
+                # A set-up costs about 40 iterations, so it is due once an old one has wasted as many.
+                self._extra_iterations += max(self._ksp.getIterationNumber() - self._fresh_iterations, 0)
+                self._needs_set_up = self._extra_iterations > 40
+        return solution if self._weights is None else self._with_exact_mass(self._weights, rhs, solution)
+
+    def _with_exact_mass(self, weights: Array, rhs: Array, solution: Array) -> Array:
+        sums = [rhs.sum() / self._shift - weights @ solution, np.abs(weights * solution).sum(), weights.sum()]
+        defect, size, volume = reduce(self._policy.comm, sums)
+        # A constant is the mode that a small σ leaves ill determined. A tiny defect is shared out in
+        # proportion instead, which keeps the sign of values far smaller than itself.
+        if abs(defect) > 1e-12 * size:
+            solution += defect / volume
+        elif defect:
+            solution += defect / size * np.abs(solution) * np.sign(weights)
         return solution
 
     def _solve(self, rhs: Array, guess: Array | None) -> Array:
-        started, work = time.perf_counter(), self._policy.work
-        use_guess = guess is not None and self._ksp.getType() != "preonly"
-        self._ksp.setInitialGuessNonzero(use_guess)
-        solution = np.array(guess) if use_guess else np.zeros(len(rhs))
-        _checked_solve(self._ksp, self._matrix, self._scale * rhs, solution)
+        work, use_guess = self._policy.work, guess is not None and not self._is_direct
+        if not self._is_direct:
+            self._ksp.setInitialGuessNonzero(use_guess)
+        solution = np.array(guess) if use_guess else np.empty(len(rhs))
         work.linear_solves += 1
-        work.solve_seconds += time.perf_counter() - started
+        _checked_solve(
+            self._ksp, self._matrix, rhs if self._scale == 1 else self._scale * rhs, solution, work
+        )
+        # An iteration notices NaN by itself, but a direct solve passes it on.
+        if self._is_direct and not math.isfinite(reduce(self._policy.comm, np.vdot(solution, solution))):
+            raise SolverError("The linear solve gave NaN or infinity: the solution has overflowed.")
         return solution
 
     def _set_up_and_solve(self, rhs: Array, guess: Array | None) -> Array:
-        started, work, is_first = time.perf_counter(), self._policy.work, self._defaults is None
-        if self._defaults is None:
-            self._defaults = self._policy.defaults(self._solves, self._condition)
-        with self._policy.configuring(self._ksp, self._defaults) if is_first else nullcontext():
-            if is_first:
+        started, policy, work = time.perf_counter(), self._policy, self._policy.work
+        defaults = policy.defaults(self._solves, self._condition)
+        if is_new := defaults != self._defaults:
+            self._ksp, self._defaults = PETSc.KSP().create(policy.comm), defaults
+            self._ksp.setTolerances(rtol=self._rtol, atol=0, divtol=1e300, max_it=2000)
+            self._ksp.setOperators(self._matrix.mat)
+        with policy.configuring(self._ksp, defaults) if is_new else nullcontext():
+            if is_new:
                 self._ksp.setFromOptions()
-                work.solver = f"{self._ksp.getType()} + {self._ksp.getPC().getType()}"
+                self._type = self._ksp.getType()
+                work.solver = f"{self._type} + {self._ksp.getPC().getType()}"
+            self._ksp.setType(self._type)
+            self._ksp.getPC().setReusePreconditioner(False)
+            self._ksp.setInitialGuessNonzero(False)
+            self._is_direct = self._type == "preonly"
             self._ksp.setUp()
             work.factorisations += 1
             work.factor_seconds += time.perf_counter() - started
             solution = self._solve(rhs, guess)
-        self._is_fresh = self._is_stale = False
-        self._preconditioned_shift, self._fresh_iterations = self._shift, self._ksp.getIterationNumber()
-        if self._ksp.getType() == "preonly" and self._ksp.getPC().getType() not in (
-            "cholesky",
-            "lu",
-            "redundant",
-        ):
+        self._needs_set_up, self._is_lagging, self._preconditioned_shift = False, False, self._shift
+        self._fresh_iterations, self._extra_iterations = self._ksp.getIterationNumber(), 0
+        if self._is_direct and ("pc_type" in policy.options or "ksp_type" in policy.options):
             self._require_small_residual(rhs, solution)
         return solution
 
     def _require_small_residual(self, rhs: Array, solution: Array) -> None:
         """`preonly` reports success whatever the preconditioner returns."""
-        residual = self._matrix @ solution / self._scale - rhs
-        miss, size = reduce(self._policy.comm, [residual @ residual, rhs @ rhs])
-        if miss > 1e-16 * size:
+        residual = (self._matrix @ solution / self._scale - rhs) / self._largest
+        miss, size = reduce(self._policy.comm, [residual @ residual, solution @ solution])
+        if miss > 1e-24 * size:
             raise SolverError(
                 f"ksp_type preonly with pc_type {self._ksp.getPC().getType()} does not solve the system. "
                 "Use a direct pc_type or an iterative ksp_type in petsc_options."
@@ -236,8 +165,5 @@ class MassSolver:
         self._ksp.setTolerances(rtol=1e-15, atol=0, max_it=100000)
 
     def __call__(self, rhs: Array) -> Array:
-        started = time.perf_counter()
-        solution = _checked_solve(self._ksp, self._mass, rhs, np.zeros(len(rhs)))
         self._work.mass_solves += 1
-        self._work.solve_seconds += time.perf_counter() - started
-        return solution
+        return _checked_solve(self._ksp, self._mass, rhs, np.zeros(len(rhs)), self._work)

@@ -1,7 +1,6 @@
 """PETSc matrices that act on plain arrays of this rank's entries."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import numpy as np
 import ufl
@@ -20,28 +19,25 @@ class Matrix:
         self.mat = mat
         self._x, self._y = mat.createVecs()
 
-    @contextmanager
-    def as_vecs(self, x: Array, y: Array) -> Iterator[tuple[PETSc.Vec, PETSc.Vec]]:
-        """PETSc vectors that borrow the memory of two arrays."""
-        self._x.placeArray(np.require(x, np.float64, ["C", "W"]))
+    def apply(
+        self, operation: Callable[[PETSc.Vec, PETSc.Vec], None], x: Array, y: Array | None = None
+    ) -> Array:
+        """Run a PETSc operation from x to y, on vectors that borrow the arrays' memory."""
+        y = np.empty(len(x)) if y is None else y
+        self._x.placeArray(x if x.flags.carray else x.copy())
         self._y.placeArray(y)
         try:
-            yield self._x, self._y
+            operation(self._x, self._y)
         finally:
             self._x.resetArray()
             self._y.resetArray()
+        return y
 
     def __matmul__(self, x: Array) -> Array:
-        y = np.empty(len(x))
-        with self.as_vecs(x, y) as vecs:
-            self.mat.mult(*vecs)
-        return y
+        return self.apply(self.mat.mult, x)
 
     def transposed_times(self, x: Array) -> Array:
-        y = np.empty(len(x))
-        with self.as_vecs(x, y) as vecs:
-            self.mat.multTranspose(*vecs)
-        return y
+        return self.apply(self.mat.multTranspose, x)
 
     def diagonal(self) -> Array:
         self.mat.getDiagonal(self._y)

@@ -16,8 +16,8 @@ from fracfem.model.cells import Indices
 from fracfem.parallel import collective, reduce
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.forcing import Forcing
-from fracfem.space.linear import SolverError, reason_name
 from fracfem.space.matrix import Matrix
+from fracfem.space.policy import SolverError, reason_name
 from fracfem.space.vectors import assemble, assign
 
 

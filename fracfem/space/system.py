@@ -1,6 +1,6 @@
 """The semidiscrete system `M φ(∂_t)(w − w₀) + K w = b(t)`, which is all that the integrators see."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from fracfem.checks import Array
 from fracfem.model.problem import Problem, data_of
+from fracfem.parallel import reduce
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.forcing import Forcing
 from fracfem.space.linear import ShiftedSolver
@@ -64,6 +65,10 @@ class System(Discretisation):
         """`reaction(u₀) − K w₀`, which the corrections of the first steps need."""
         force = -(self.stiffness_at(0.0) @ self.initial)
         return force + self.reaction.vector(self.initial, 0.0) if self.reaction else force
+
+    def norms(self, states: Iterable[Array]) -> Array:
+        """`√(wᵀM w)` for each state."""
+        return np.sqrt(reduce(self.comm, [w @ (self.mass @ w) for w in states]))
 
     def nodal_values(self, w: Array, t: float) -> Array:
         values = self.lifting.at(t)

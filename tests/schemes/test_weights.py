@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 import fracfem as ff
-from fracfem.integrators.history import WINDOW
 from fracfem.schemes.corrections import one_sided_differences
 
 
@@ -44,16 +43,16 @@ def test_any_grid_differentiates_its_polynomials_exactly(scheme, degree):
 @pytest.mark.parametrize("alpha", [0.5, 0.9])
 def test_compressed_weights_match_for_100000_steps(method, alpha):
     weights = memory(method, ff.Caputo(alpha))
-    modes, lags = weights.compress(WINDOW), np.geomspace(WINDOW + 1, 99_999, 300).astype(int)
-    assert modes.size + WINDOW + 4 <= 100
-    assert modes.sum(lags - WINDOW - 1) == pytest.approx(weights.sequence[lags], rel=1e-9)
+    modes, lags = weights.compress(weights.window), np.geomspace(weights.window + 1, 99_999, 300).astype(int)
+    assert modes.size + weights.window + 4 <= 100
+    assert modes.sum(lags - weights.window - 1) == pytest.approx(weights.sequence[lags], rel=1e-9)
 
 
 def test_a_sequence_that_cannot_be_compressed_is_refused():
     weights = memory(ff.L1(500), ff.Caputo(0.5))
     weights.sequence[400] *= 1 + 1e-6
     with pytest.raises(ValueError, match="cannot be compressed"):
-        weights.compress(WINDOW)
+        weights.compress(weights.window)
 
 
 def test_one_sided_differences_are_exact_for_polynomials():
