@@ -57,12 +57,12 @@ class Fit:
         )
         return self.values[name] - float(width), self.values[name] + float(width)
 
-    def plot(self, path: str | os.PathLike[str] = "fit.png") -> Path:
+    def plot(self, path: str | os.PathLike[str] = "fit.png", title: str = "") -> Path:
         """Save a picture of the data, the fitted curves and the residuals."""
-        on_root(self.problem.domain.comm, lambda: self._draw(Path(path)))
+        on_root(self.problem.domain.comm, lambda: self._draw(Path(path), title))
         return Path(path)
 
-    def _draw(self, path: Path) -> None:
+    def _draw(self, path: Path, title: str) -> None:
         from matplotlib.figure import Figure
 
         require_writable(path)
@@ -81,7 +81,7 @@ class Fit:
                 "symlog", linthresh=first, linscale=0.3
             )
         top.set_title(str(self).replace("\n", ",  "), fontsize=10, wrap=True)
-        top.legend()
+        top.legend(title=title)
         bottom.axhline(0, color="grey", linewidth=0.8)
         bottom.set(xlabel="t", ylabel="residual" if data.sigma is None else "residual / σ")
         figure.savefig(path)

@@ -84,7 +84,7 @@ def _lines(grid: Grid, times: Array, values: Array, style: Style, path: Path) ->
     canvas, axes = FigureCanvasAgg(figure), figure.subplots()
     colours = colormaps[style.cmap](np.linspace(0, 0.85, len(times)))
     for t, u, colour in zip(times, values, colours, strict=True):
-        axes.plot(grid.points[order, 0], u[order], color=colour, label=f"t = {t:.4g}")
+        axes.plot(grid.points[order, 0], u[order], color=colour, label=f"t = {t:.5g}")
     axes.set(xlabel="x", ylabel="u", ylim=style.clim or axes.get_ylim())
     if path.suffix.lower() != ".gif":
         axes.legend()
@@ -134,7 +134,7 @@ def _fields(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[A
                 line_width=1 if style.edges else 4,
                 scalar_bar_args=bar,
             )
-            plotter.add_text(f"t = {t:.4g}", name="time", font_size=12)
+            plotter.add_text(f"t = {t:.5g}", name="time", font_size=12)
             if t == times[0]:
                 plotter.view_xy() if is_flat else plotter.view_isometric()
                 plotter.camera.zoom(1.15 if is_flat else 1.0)

@@ -1,0 +1,32 @@
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+RANKS ?= 2
+
+.PHONY: demo setup test lint paper bench bench-large
+
+demo: $(INSTALLED)
+	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/delta_gamma.py
+
+setup: $(INSTALLED)
+
+test: $(INSTALLED)
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+lint: $(INSTALLED)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+paper: $(INSTALLED)
+	$(BIN)/python demos/paper/all.py
+
+bench: $(INSTALLED)
+	$(BIN)/python benchmarks/work_precision.py
+	$(BIN)/python benchmarks/long_runs.py
+
+bench-large: $(INSTALLED)
+	$(BIN)/python benchmarks/scaling.py
+
+$(INSTALLED): pyproject.toml constraints.txt
+	sh scripts/install.sh
+	touch $@
