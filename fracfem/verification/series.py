@@ -10,7 +10,7 @@ from fracfem.checks import Array
 from fracfem.model.boundary import Dirichlet, Neumann
 from fracfem.model.data import Piece
 from fracfem.model.measures import CurveDelta, FacetDelta, PointDelta
-from fracfem.model.problem import Problem, uniform_scalar, data_of
+from fracfem.model.problem import Problem, data_of, uniform_scalar
 from fracfem.model.shapes import SIDES, UnitBox
 from fracfem.space.locate import embedded
 from fracfem.verification import data
