@@ -5,6 +5,7 @@ from fracfem.schemes.convolution_quadrature import BDF, CrankNicolson
 from fracfem.schemes.interpolation import L1, L12, Alikhanov, GradedL1
 from fracfem.schemes.method import Krylov, Method
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
+from fracfem.schemes.response import HIGHEST_ORDER_FOR_SIGNALS
 from fracfem.schemes.spectral import SpectralGalerkin
 
 _OTHERS = (L1, GradedL1, Alikhanov, L12, CrankNicolson, PetrovGalerkin, SpectralGalerkin)
@@ -17,8 +18,12 @@ def refusal(method: Method, problem: Problem) -> str | None:
         "reaction": problem.reaction is not None and "a reaction",
         "varying coefficients": data.operator_varies and "coefficients that depend on time",
         "advection": bool(data.velocity) and "a velocity",
-        "general loads": not data.is_separable and "a lambda x, t: that is not written as Separable terms",
+        "general loads": any(piece.takes_time for piece in data.loads)
+        and "a lambda x, t: that is not written as Separable terms",
     }
+    rings = problem.derivative.highest_order > HIGHEST_ORDER_FOR_SIGNALS
+    if isinstance(method, Krylov) and rings and any(piece.factor for piece in data.loads):
+        return f"data that vary in time at an order above {HIGHEST_ORDER_FOR_SIGNALS}"
     missing = [text for feature, text in features.items() if text and feature not in method._takes]
     return missing[0] if missing else method._refusal(problem.derivative)
 

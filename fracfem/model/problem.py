@@ -40,9 +40,8 @@ class Data(NamedTuple):
         return any(p.varies_in_time for p in (*self.diffusivity, *self.absorption, *self.velocity, *robin))
 
     @property
-    def is_separable(self) -> bool:
-        values = [piece for part in self.boundary for piece in part.value]
-        return not any(piece.takes_time for piece in (*self.source, *values))
+    def loads(self) -> tuple[Piece, ...]:
+        return (*self.source, *(piece for part in self.boundary for piece in part.value))
 
 
 @dataclass(frozen=True, eq=False)

@@ -17,6 +17,8 @@ from fracfem.schemes.quadrature import gauss
 from fracfem.schemes.signals import Signal
 
 _TAYLOR_TERMS = 6
+# Nearer to order 2 the kernel rings for so long that integrating a signal against it gets too dear.
+HIGHEST_ORDER_FOR_SIGNALS = 1.95
 
 type Transfer = Callable[[NDArray], NDArray]
 
@@ -85,6 +87,10 @@ def _signal_blocks(
     times: Array, rows: NDArray, signal: Signal, angle: float
 ) -> dict[int, tuple[NDArray, NDArray]]:
     """The latest sliver of the signal is a short Taylor polynomial. The rest is integrated band by band."""
+    if angle < free_angle(HIGHEST_ORDER_FOR_SIGNALS):
+        raise ValueError(
+            f"Data that vary in time can be integrated exactly up to order {HIGHEST_ORDER_FOR_SIGNALS}."
+        )
     z, w = hyperbola(angle)
     # Over one band the kernel is a polynomial to rounding, of a higher degree if it oscillates.
     size = int(np.ceil(34 * (np.pi / 2) / angle))

@@ -112,7 +112,7 @@ def test_the_heat_equation_keeps_its_digits_as_it_decays():
     assert modes.error(ff.solve(problem, 2).at(2), modes.decay(2)) < 1e-8
 
 
-@pytest.mark.parametrize("method", [None, ff.BDF(3, 50), ff.GradedL1(30), ff.SpectralGalerkin(6)], ids=repr)
+@pytest.mark.parametrize("method", [None, ff.BDF(3, 50), ff.GradedL1(30), ff.PetrovGalerkin(30)], ids=repr)
 def test_si_units_give_the_scaled_answer(method):
     length, diffusivity, alpha, unit = 1e-6, 1e-12, 0.6, ff.unit_cube(5, SELF)
     small = ff.unit_cube(5, SELF).mesh

@@ -146,6 +146,7 @@ PROBLEMS = {
     **{name: eigenmode(derivative) for name, (derivative, _) in MODELS.items()},
     "scaled": eigenmode(3 * ff.Caputo(0.5)),
     "wave": eigenmode(ff.Caputo(1.3)),
+    "driven wave": eigenmode(ff.Caputo(1.999), source=ff.Separable(np.cos, sine)),
     "reaction": eigenmode(ff.Caputo(0.5), reaction=lambda u: u * (1 - u)),
     "varying": eigenmode(ff.Caputo(0.5), absorption=lambda x, t: t),
     "advection": eigenmode(ff.Caputo(0.5), velocity=1),

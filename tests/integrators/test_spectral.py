@@ -58,3 +58,9 @@ def test_initial_data_and_a_general_singular_source():
     )
     solution = ff.solve(problem, 0.5, method=ff.SpectralGalerkin(24))
     assert solution.at(0.3).x.array == pytest.approx(2 + gamma(0.8) / gamma(1.2) * 0.3**0.2, rel=1e-4)
+
+
+def test_a_measure_that_the_basis_cannot_follow_warns():
+    problem = ff.Problem(ff.unit_square(16, SELF), ff.Caputo(0.5), initial=ff.PointDelta((0.5, 0.5)))
+    with pytest.warns(ff.AccuracyWarning, match="has not converged"):
+        ff.solve(problem, 10, method=ff.SpectralGalerkin(4))
