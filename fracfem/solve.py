@@ -18,8 +18,9 @@ from fracfem.integrators.stepper import Stepping
 from fracfem.integrators.storage import require_memory
 from fracfem.integrators.trajectory import Samples, Trajectory
 from fracfem.model.problem import Problem
+from fracfem.results.run import Run
 from fracfem.results.series import SeriesWriter, series_path
-from fracfem.results.solution import Run, Snapshot, Solution, Stats
+from fracfem.results.solution import Snapshot, Solution, Stats
 from fracfem.schemes.method import Krylov, Method, Stepper
 from fracfem.schemes.spectral import SpectralGalerkin
 from fracfem.selection import refusal, require_suitable

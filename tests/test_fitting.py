@@ -129,3 +129,9 @@ def test_refused(change, cause):
             **{"problem": slab(), "times": TIMES, "data": CURVE, "observe": ff.Integral(), "vary": BOTH}
             | change
         )
+
+
+@pytest.mark.parametrize("amplitude", [1e-15, -3, 1e15])
+def test_the_amplitude_may_have_any_size(amplitude):
+    result = ff.fit(slab(), TIMES, amplitude * CURVE, observe=ff.Integral(), vary=[*BOTH, "amplitude"])
+    assert list(result.values.values()) == pytest.approx([0.6, 0.1, amplitude], rel=1e-3, abs=0)

@@ -55,6 +55,7 @@ def fit(
         family, measured, method, lambda each: Job(each, measured.times, space, method, tol, petsc_options)
     )
     scale = (np.abs(measured.values).max() or 1.0) if measured.sigma is None else measured.sigma
+    family.scale_amplitude(predict({p.name: p.start for p in parameters}) / scale, measured.values / scale)
     low, high = np.array([[p.coordinate(p.low), p.coordinate(p.high)] for p in parameters]).T
 
     def values_at(x: Array) -> Values:

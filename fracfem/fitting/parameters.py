@@ -9,6 +9,7 @@ from numbers import Real
 import numpy as np
 
 from fracfem import checks
+from fracfem.checks import Array
 from fracfem.model.data import Datum, Separable
 from fracfem.model.derivative import Caputo, Derivative
 from fracfem.model.problem import Problem
@@ -31,7 +32,7 @@ class Parameter:
 
     @property
     def _unit(self) -> float:
-        return 1.0 if self.name == "order" else abs(self.start) or 1.0
+        return 1.0 if self.name == "order" else abs(self.start) or self.high - self.low
 
     def coordinate(self, value: float) -> float:
         if self._is_logarithmic:
@@ -80,6 +81,15 @@ class Family:
 
     def amplitude(self, values: Values) -> float:
         return 1.0 if self._takes_amplitude else values.get("amplitude", 1.0)
+
+    def scale_amplitude(self, model: Array, data: Array) -> None:
+        """Start the amplitude at its best value for the first curves, since units may put it far from 1."""
+        for index, parameter in enumerate(self.parameters):
+            if parameter.name == "amplitude" and not self._takes_amplitude and model @ data:
+                best = np.clip(
+                    parameter.start * (model @ data) / (model @ model), parameter.low, parameter.high
+                )
+                self.parameters[index] = replace(parameter, start=float(best))
 
     def arguments(self, values: Values) -> Values:
         """The values that change the problem."""
@@ -138,6 +148,10 @@ def _parameter(name: str, start: float, bounds: tuple[float, float] | None) -> P
             raise ValueError(f"The bounds of {name!r} must be a pair (low, high), not {bounds!r}.")
         low, high = float(bounds[0] if bounds[0] > 0 else max(bounds[0], floor)), float(bounds[1])
         high = min(high, 1.99) if name == "order" else high
+    if name == "amplitude":
+        start = float(np.clip(start, low, high))
+    if start == 0 and high - low == np.inf:
+        raise ValueError(f"The start of {name!r} sets its scale. Give one that is not 0, or finite bounds.")
     if not low <= start <= high:
         raise ValueError(f"The start of {name!r}, {start:g}, lies outside its bounds ({low:g}, {high:g}).")
     return Parameter(name, start, low, high)

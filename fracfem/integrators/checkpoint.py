@@ -53,6 +53,8 @@ class Checkpointer:
         self._path, self._comm = Path(checkpoint.path), stepping.system.comm
         on_root(self._comm, lambda: require_writable(self._path))
         self._order = CanonicalOrder(stepping.system)
+        index = np.arange(1.0, stepping.system.global_size + 1) if self._comm.rank == 0 else np.zeros(0)
+        self._probes = np.array([self._order.scatter(1 + np.sin(k * index)) for k in (1, 2.3, 0.37)])
         self._identity = self._identify(times)
         self._saved_at, self._saved_step = time.monotonic(), 0
 
@@ -77,6 +79,7 @@ class Checkpointer:
         header = {"format": FORMAT, "version": VERSION, "identity": self._identity, "rates": rates}
         header |= {"steps_done": history.done, "steps_absorbed": history.absorbed, "window": history.window}
         header |= {"outputs_delivered": delivered, "holds_outputs": self._outputs is not None}
+        header |= {"reaction_at_anchor": self._reaction_signature(self._stepping.anchor)}
         with ExitStack() as stack:
             with collective(self._comm), writing(self._path):
                 if is_root:
@@ -116,6 +119,8 @@ class Checkpointer:
                 with self._reading():
                     whole = np.load(io.BytesIO(archive.read(f"{name}.npy"))) if archive else None
                 row[:] = self._order.scatter(whole)
+        if not _agree(header["reaction_at_anchor"], self._reaction_signature(stepping.anchor)):
+            raise self._foreign(["reaction"])
         self._saved_step = header["steps_done"]
         return header["outputs_delivered"]
 
@@ -151,48 +156,56 @@ class Checkpointer:
         if self._outputs is not None and not header["holds_outputs"]:
             differing.append("outputs (it was written by evolve, which keeps none)")
         if differing:
-            raise ValueError(
-                f"The checkpoint {self._path} belongs to another problem, with different "
-                f"{', '.join(differing)}. Remove it, or name another file."
-            )
+            raise self._foreign(differing)
+
+    def _foreign(self, differing: list[str]) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self._path} belongs to another problem, with different "
+            f"{'; '.join(differing)}. Remove it, or name another file."
+        )
 
     def _identify(self, times: Array) -> dict[str, Any]:
         """Functions cannot be compared, so the assembled system is, by its products with fixed vectors."""
         system, method, grid = self._stepping.system, self._stepping.method, self._stepping.recurrence.grid
-        index = np.arange(1.0, system.global_size + 1) if self._comm.rank == 0 else np.zeros(0)
-        probes = np.array(
-            [self._order.scatter(1 + np.sin(frequency * index)) for frequency in (1, 2.3, 0.37)]
+        moments, signature, probe = (
+            times[-1] * np.array([0.07, 0.31, 0.53, 0.77, 1]),
+            self._signature,
+            self._probes[0],
         )
-        moments = times[-1] * np.array([0.07, 0.31, 0.53, 0.77, 1])
-
-        def signature(*vectors: Array) -> list[float]:
-            # The last entry is the size of the terms, against which their sums are compared.
-            sums = [
-                *np.ravel([probes @ vector for vector in vectors]),
-                np.sum([np.abs(v).sum() for v in vectors]),
-            ]
-            return reduce(self._comm, sums).tolist()
-
-        # Separable factors are cheap enough to compare at many times, which also reveals a moved pulse.
-        scan = np.linspace(0, times[-1], 17 if system.load.general else 2001)[1:]
-        waves = np.sin(np.outer([0.7, 1.9], np.arange(len(scan)))) / len(scan) + 1 / len(scan)
-        state = 0.3 * probes[0]
+        # The trace is cheap enough to take at many times, which also reveals a moved pulse.
+        trace = system.activity(np.linspace(0, times[-1], 2001)[1:])
+        trace /= np.maximum(np.abs(trace).max(axis=1, keepdims=True), 1e-300)
         options = {name: value for name, value in vars(method).items() if name not in ("history", "grid")}
         return {
             "scheme": json.dumps({"name": type(method).__name__, **options}, default=lambda x: x.item()),
             "times": times.tolist(),
             "time grid": [float(grid.sum()), float(grid @ np.sin(np.arange(len(grid))))],
             "derivative": system.derivative.symbol(np.array([0.5, 2.0, 30.0]) / times[-1]).tolist(),
-            "mesh or space": signature(system.mass @ probes[0]),
-            "coefficients": signature(*(system.stiffness_at(t) @ probes[0] for t in moments)),
+            "mesh or space": signature(system.mass @ probe),
+            "coefficients": signature(*(system.stiffness_at(t) @ probe for t in moments)),
             "initial data": signature(system.initial),
             "initial rate": signature(system.rate_moments[system.free]),
-            "source or boundary values": signature(*system.load.combine(scan, waves)),
-            "reaction": signature(system.reaction.vector(state, times[-1])) if system.reaction else [],
+            "source or boundary values": signature(*map(system.load.at, moments)),
+            "time dependence of a source, boundary value or coefficient": [
+                *(trace @ np.sin(np.arange(2000))),
+                1e3,
+            ],
+            "reaction": self._reaction_signature(0.3 * probe) + self._reaction_signature(system.initial),
         }
+
+    def _signature(self, *vectors: Array) -> list[float]:
+        """The last entry is the size of the terms, against which their sums are compared."""
+        sums = [*np.ravel([self._probes @ v for v in vectors]), np.sum([np.abs(v).sum() for v in vectors])]
+        return reduce(self._comm, sums).tolist()
+
+    def _reaction_signature(self, state: Array) -> list[float]:
+        reaction, final_time = self._stepping.system.reaction, self._stepping.recurrence.grid[-1]
+        return self._signature(reaction.vector(state, final_time)) if reaction else []
 
 
 def _agree(saved: Any, current: Any) -> bool:
     if isinstance(saved, str) or len(saved) != len(current):
         return saved == current
-    return bool(np.allclose(saved, current, rtol=0, atol=1e-11 * np.abs(saved).max(initial=0)))
+    return bool(
+        np.allclose(saved, current, rtol=0, atol=1e-11 * np.nanmax([0, *np.abs(saved)]), equal_nan=True)
+    )

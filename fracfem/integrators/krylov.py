@@ -65,9 +65,12 @@ class _Evaluation:
     def _transfer(self, datum: _Input, values: Array, z: NDArray) -> NDArray:
         return self.model.gain(datum.role, z) / (self.model.symbol(z) + values)
 
+    def _decays_exponentially(self, datum: _Input) -> bool:
+        return datum.role == "initial" and all(term.order == 1 for term in self.model.derivative.terms)
+
     def coefficients(self, datum: _Input) -> Array:
         values, modes = datum.basis.modes()
-        if datum.role == "initial" and all(term.order == 1 for term in self.model.derivative.terms):
+        if self._decays_exponentially(datum):
             # A contour gives exp(−λt) only to an absolute 1e-15, and it decays far below that.
             return np.exp(-np.outer(self.times, values) / self.model.symbol(np.ones(1))) @ modes.T
         amplitudes = self._response(datum)(partial(self._transfer, datum, values))
@@ -81,6 +84,8 @@ class _Evaluation:
         values, modes = basis.modes()
         sizes = response.magnitude(partial(self._transfer, datum, values)) * np.linalg.norm(modes, axis=0)
         rounding = _ROUNDING * np.linalg.norm(sizes, axis=1)
+        if self._decays_exponentially(datum):  # The bound's own rounding does not decay with the solution.
+            rounding = np.maximum(rounding, _ROUNDING * np.linalg.norm(modes))
         if basis.is_invariant:
             return np.zeros(len(self.times)), rounding
         low, high = min(spectrum[0], values[values > 0].min(initial=np.inf)) / 10, 10 * spectrum[1]
@@ -114,7 +119,9 @@ class KrylovIntegrator:
             )
         for role, forcing in (("source", system.source_load), ("lifting", system.lifting_load)):
             for factor, vector in forcing.separable:
-                signal = factor and resolve(forcing, factor, times, float(np.clip(tol / 1e3, 2e-14, 1e-9)))
+                signal = factor and resolve(
+                    system.comm, factor, times, float(np.clip(tol / 1e3, 2e-14, 1e-9))
+                )
                 self._inputs.append(_Input(role, Basis(system, system.solve_mass(vector)), signal))  # type: ignore[arg-type]
         self._overlaps = {(i, j): np.zeros((0, 0)) for i in range(len(self._inputs)) for j in range(i)}
         self.error_estimate = np.inf
@@ -160,7 +167,7 @@ class KrylovIntegrator:
         return float(((bound + rounding) / np.maximum(size, 1e-300)).max() + max(inexact) + max(unresolved))
 
     def _grow(self, datum: _Input, model: Model, time_scale: float) -> None:
-        """The shift that suits a time scale is about φ(10/t). A solver within reach of it is reused."""
+        """The shift that suits a time scale t is about φ(10/t). A solver within reach of it is reused."""
         system = self._system
         order = min(model.derivative.highest_order, 1)
         wanted = float(np.clip(model.symbol(np.array((2 + 10 * order) / time_scale)).real, *system.spectrum))

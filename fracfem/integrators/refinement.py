@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
+from scipy import interpolate
 
 from fracfem.checks import Array
+from fracfem.integrators.signals import jumps
 from fracfem.integrators.stepper import Stepping
 from fracfem.integrators.storage import require_memory
 from fracfem.model.data import SingularAtZeroError
@@ -25,7 +27,9 @@ class _Ladder:
     """One scheme run with twice the steps each time, and the relative changes from run to run."""
 
     scheme: Callable[[int], Stepper]
+    is_graded: bool = False
     steps: int = _FEWEST_STEPS // 2
+    unseen: float = 0.0
     states: Array | None = None
     changes: list[float] = field(default_factory=list)
     vectors: int = 0
@@ -45,6 +49,7 @@ class _Ladder:
             rounding = 1e-14 * max(size.max(), system.norms([system.initial])[0])
             self.changes.append(float((np.maximum(change - rounding, 0) / np.maximum(size, 1e-300)).max()))
         self.states, self.vectors = states, stepping.history.vectors
+        self.unseen = _unseen_share(system, stepping.recurrence.grid, 1 if self.is_graded else 5)
 
     def gain(self, system: System) -> float:
         """The factor by which doubling the steps divides the error: as observed, up to the scheme's own."""
@@ -56,13 +61,43 @@ class _Ladder:
         if len(self.changes) < 2:
             return np.inf
         gain = self.gain(system)
-        return 2 * max(self.changes[-1], self.changes[-2] / gain**1.5) / (gain - 1)
+        return max(2 * max(self.changes[-1], self.changes[-2] / gain**1.5) / (gain - 1), self.unseen)
 
     def steps_for(self, system: System, tol: float) -> float:
         error = self.error(system)
         if not tol < error < np.inf:
             return self.steps
         return self.steps * 2 ** min(np.log(error / tol) / np.log(self.gain(system)), 60)
+
+
+def _unseen_share(system: System, grid: Array, degree: int) -> float:
+    """How far the data stray, in the mean, from a spline through their values on the grid.
+
+    Runs that all step over a pulse, or that place a jump alike, agree with each other and are still wrong.
+    """
+    declared = np.unique(
+        [0, *(t for factor in system.activity.factors for t in factor.breakpoints), grid[-1]]
+    )
+    beside = np.outer(declared, [1 - 1e-13, 1 + 1e-13]).ravel()
+    scan = np.unique(np.r_[np.arange(0.382, 2048) * grid[-1] / 2048, (grid[1:] + grid[:-1]) / 2, beside])
+    scan = scan[(scan > 0) & (scan < grid[-1])]
+    values = system.activity(scan)
+    if not values.any():
+        return 0.0
+    on_grid = system.activity(grid[1:])
+    misses = np.abs(values - interpolate.make_interp_spline(grid[1:], on_grid, degree, axis=1)(scan))
+    if degree == 1:  # A step that starts on a jump is right to take the value at its end.
+        misses = np.minimum(misses, np.abs(values - on_grid[:, np.searchsorted(grid[1:], scan)]))
+    sizes = np.trapezoid(np.abs(values), scan)
+    return float((np.trapezoid(misses, scan) / np.maximum(sizes, 1e-300)).max())
+
+
+def _restarting_l1(order: float, edges: Array, steps: int) -> Stepper:
+    """L1 on a grid that is graded anew after each jump, as far as floating point allows."""
+    fractions = np.linspace(0, 1, max(steps // (len(edges) - 1), 1) + 1)[1:-1] ** min((2 - order) / order, 12)
+    offsets = np.outer(np.diff(edges), fractions)
+    inner = (edges[:-1, None] + offsets)[offsets > 1e-11 * edges[:-1, None]]
+    return GradedL1(grid=np.union1d(edges, inner).tolist())
 
 
 class Refinement:
@@ -96,7 +131,7 @@ class Refinement:
     def _refine(self, times: Array, checks: Array) -> _Ladder:
         """Climb whichever ladder promises to reach the tolerance in the fewest steps."""
         system, tol = self._system, self._tol
-        ladders = [_Ladder(scheme) for scheme in self._schemes()]
+        ladders = self._ladders(times[-1])
         while True:
             ladder = min(ladders, key=self._cost)
             if ladder.error(system) <= tol:
@@ -114,12 +149,18 @@ class Refinement:
     def _cost(self, ladder: _Ladder) -> float:
         """A graded scheme is a late reserve, for when the solution is too rough for BDF to show its order."""
         steps = ladder.steps_for(self._system, self._tol)
-        return steps if isinstance(ladder.scheme(1), BDF) else 2 * max(steps, 2048)
+        return 2 * max(steps, 2048) if ladder.is_graded else steps
 
-    def _schemes(self) -> list[Callable[[int], Stepper]]:
+    def _ladders(self, final_time: float) -> list[_Ladder]:
         derivative = self._system.derivative
         # Advection tilts the spectrum, and only BDF2 is stable at every angle.
         orders = (4, 3, 2) if self._system.stiffness.is_symmetric or derivative.highest_order <= 0.8 else (2,)
         order = next(k for k in orders if not BDF(k, 1)._refusal(derivative))
-        graded = [scheme for scheme in (Alikhanov, GradedL1) if not scheme(1)._refusal(derivative)]
-        return [partial(BDF, order), *graded[:1]]
+        graded: list[Callable[[int], Stepper]] = [
+            scheme for scheme in (Alikhanov, GradedL1) if not scheme(1)._refusal(derivative)
+        ]
+        if graded and (breaks := jumps(self._system.comm, self._system.activity.factors, final_time)).size:
+            # A step takes the load at its end, so the node goes just before the jump.
+            edges = np.r_[0, breaks * (1 - 1e-13), final_time]
+            graded = [partial(_restarting_l1, derivative.highest_order, edges)]
+        return [_Ladder(partial(BDF, order)), *(_Ladder(scheme, is_graded=True) for scheme in graded[:1])]

@@ -24,7 +24,7 @@ def solve_spectral(system: System, method: SpectralGalerkin, final_time: float) 
         size, system.derivative.highest_order / 2 if method.basis == "muntz" else 1.0, final_time
     )
     triangle, rotation = system.comm.bcast(linalg.schur(basis.derivative_matrix(system.derivative)))
-    times, weights = basis.quadrature(jumps(system.load, final_time))
+    times, weights = basis.quadrature(jumps(system.comm, system.activity.factors, final_time))
     tests = (basis(times) @ rotation).T * weights
     modes = system.load.combine(times, tests) + np.outer(tests.sum(axis=1), system.initial_force)
     stop = size

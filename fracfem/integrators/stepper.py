@@ -7,6 +7,7 @@ import numpy as np
 from petsc4py import PETSc
 from tqdm import tqdm
 
+from fracfem import checks
 from fracfem.checks import Array
 from fracfem.integrators.history import History, choose_modes
 from fracfem.integrators.signals import jumps
@@ -26,7 +27,9 @@ class Stepping:
         self.system, self.method = system, method
         steps = int(method.steps or 0)
         require_memory(system.comm, 500.0 * steps, f"The weights of {steps} steps", "Take fewer steps.")
-        load_jumps = jumps(system.load, final_time) if method._integrates_load else np.zeros(0)
+        load_jumps = jumps(
+            system.comm, system.activity.factors if method._integrates_load else [], final_time
+        )
         self.recurrence = method._recurrence(system.derivative, final_time, load_jumps)
         memory = self.recurrence.memory
         modes = choose_modes(system, memory, steps, method.history)
@@ -34,7 +37,7 @@ class Stepping:
         self.anchor, self.stage = system.initial.copy(), system.initial.copy()
         self._linear = system.solver(steps)
         self._newton = NewtonSolver(system, system.reaction) if system.reaction else None
-        self._shift = np.nan
+        self._shift, self._may_ring = np.nan, self.recurrence.theta < 1
 
     def run(
         self, times: Array, start: int = 0, after_step: Callable[[int], None] | None = None
@@ -61,10 +64,23 @@ class Stepping:
                 if t == 0:
                     yield self.system.initial
                 else:
+                    self._warn_of_ringing(t)
                     stored = history.done - history.absorbed
                     yield self.anchor + history.latest(
                         recurrence.output_weights(t, history.done, stored, history.modes)
                     )
+
+    def _warn_of_ringing(self, t: float) -> None:
+        """With θ < 1 the stiffest modes change sign at each step, and near order 1 they hardly decay."""
+        if self._may_ring and self.history.done > 4:
+            before, last = self.history.live[-2:]
+            zigzag, drift, size = self.system.norms([last - before, last + before, self.anchor])
+            if zigzag > max(4 * drift, 0.005 * size):
+                self._may_ring = False
+                checks.warn(
+                    f"{type(self.method).__name__} rings at t = {t:g}: it has not damped the rough data. "
+                    "Take more steps, or BDF or GradedL1."
+                )
 
     def _step(self) -> None:
         system, recurrence, n = self.system, self.recurrence, self.history.done

@@ -1,11 +1,14 @@
 """The problem: an equation, its data and its boundary conditions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
+from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fracfem import checks
 from fracfem.model.boundary import Condition, Dirichlet, Neumann, Robin
@@ -36,8 +39,12 @@ class Data(NamedTuple):
 
     @property
     def operator_varies(self) -> bool:
-        robin = [piece for part in self.boundary for piece in part.coefficient]
-        return any(p.varies_in_time for p in (*self.diffusivity, *self.absorption, *self.velocity, *robin))
+        return any(piece.varies_in_time for piece in self.coefficients)
+
+    @property
+    def coefficients(self) -> tuple[Piece, ...]:
+        robin = (piece for part in self.boundary for piece in part.coefficient)
+        return (*self.diffusivity, *self.absorption, *self.velocity, *robin)
 
     @property
     def loads(self) -> tuple[Piece, ...]:
@@ -82,6 +89,28 @@ class Problem:
 
 def data_of(problem: Problem) -> Data:
     return problem._data
+
+
+def detached(data: Data) -> Data:
+    """With copies of the Constants and Functions that fluxes read later, when they may have changed."""
+
+    def copies(summands: tuple[Piece, ...]) -> tuple[Piece, ...]:
+        return tuple(replace(p, value=_with_copies(p.value)) if p.is_ufl else p for p in summands)
+
+    parts = tuple(
+        part._replace(value=copies(part.value), coefficient=copies(part.coefficient))
+        for part in data.boundary
+    )
+    return data._replace(velocity=copies(data.velocity), boundary=parts)
+
+
+def _with_copies(expression: Any) -> Any:
+    copies = {function: function.copy() for function in extract_coefficients(expression)}
+    copies |= {
+        constant: fem.Constant(constant.ufl_domain(), constant.value.copy())
+        for constant in extract_constants(expression)
+    }
+    return ufl.replace(expression, copies)
 
 
 def _flatten(problem: Problem) -> Data:

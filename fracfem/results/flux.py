@@ -15,7 +15,6 @@ from fracfem.model.boundary import Dirichlet, Robin
 from fracfem.model.cells import push_forward, spanned_measure
 from fracfem.model.derivative import Derivative
 from fracfem.model.domain import Name
-from fracfem.model.problem import data_of
 from fracfem.parallel import reduce
 from fracfem.results.functional import contract, evaluate, sample
 from fracfem.schemes.response import Response, free_angle
@@ -46,7 +45,7 @@ class FluxObserver:
         ]
         self._sources = contract(self._test, system.full_load) + contract(-ones, boundary.inflow(support))
         self._held = self._held_signals(run_times)
-        self._advection = _Advection(system, support) if data_of(system.problem).velocity else None
+        self._advection = _Advection(system, support) if system.data.velocity else None
         self._fixed_weights = None if system.stiffness.varies else self._weights(0.0)
 
     def __call__(self, trajectory: Trajectory, times: Array, model: Model | None = None) -> Array:
@@ -93,7 +92,7 @@ class FluxObserver:
         signals: list[tuple[float, Signal | None]] = [(-initial, None)]
         if (positive := run_times[run_times > 0]).size:
             for factor, value in held.separable:
-                signals.append((value[0], resolve(held, factor, positive) if factor else None))
+                signals.append((value[0], resolve(system.comm, factor, positive) if factor else None))
             if general := replace(held, separable=()):
                 signals.append((1.0, approximate(lambda t: general.at(t)[0], positive.min(), positive.max())))
         return signals
@@ -125,7 +124,7 @@ class _Advection:
 
     def __init__(self, system: System, support: Support) -> None:
         V, support = system.V, support.where(support.among(exterior_facets(system.domain)))
-        self._nodal = Interpolator(V, data_of(system.problem).velocity, support)
+        self._nodal = Interpolator(V, system.data.velocity, support)
         self._components = [fem.Function(V) for _ in range(V.mesh.geometry.dim)]
         normal_speed = ufl.dot(ufl.as_vector(self._components), ufl.FacetNormal(V.mesh))
         self._form = fem.form(normal_speed * ufl.TestFunction(V) * support.measure())

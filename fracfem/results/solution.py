@@ -13,9 +13,8 @@ from fracfem.integrators.trajectory import Samples, Trajectory
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import on_root
 from fracfem.results import pictures, tables
-from fracfem.results.observers import Observer, observer
+from fracfem.results.run import Run
 from fracfem.results.series import SeriesWriter, series_path
-from fracfem.space.system import System
 
 
 @dataclass(frozen=True)
@@ -41,23 +40,6 @@ class Stats:
     total_seconds: float
 
 
-class Run:
-    """What the outputs of one run share."""
-
-    def __init__(self, system: System, times: Array) -> None:
-        self.system, self.times = system, times
-        self.resumed = False
-        self.tables: set[Path] = set()
-        self._observers: dict[Quantity, Observer] = {}
-
-    def observe(self, quantity: Quantity, trajectory: Trajectory, times: Array) -> Array:
-        if not isinstance(quantity, Quantity) or quantity not in self._observers:
-            if len(self._observers) >= 32:  # Each holds a vector.
-                del self._observers[next(iter(self._observers))]
-            self._observers[quantity] = observer(self.system, quantity, self.times)
-        return self._observers[quantity](trajectory, times)
-
-
 class Solution:
     """A solution at `times`. Under MPI, all ranks must call each method together."""
 
@@ -70,8 +52,8 @@ class Solution:
         t, last = checks.number("t", t, at_least=0), float(self.times.max())
         if t > last * (1 + 1e-12):
             raise ValueError(f"t must be from 0 to {last:g}, the last of times, not {t:g}.")
-        system, t = self._run.system, min(t, last)
-        return system.function(system.initial if t == 0 else self._trajectory.state(t), t)
+        t = min(t, last)
+        return self._run.field(self._run.system.initial if t == 0 else self._trajectory.state(t), t)
 
     def observe(self, quantity: Quantity) -> Array:
         """The quantity at each of `times`, the same on every rank."""
@@ -116,7 +98,7 @@ class Snapshot:
     """The solution at one time `t`."""
 
     def __init__(self, run: Run, t: float, state: Array) -> None:
-        self.t, self.u = t, run.system.function(state, t)
+        self.t, self.u = t, run.field(state, t)
         self._run, self._trajectory = run, Samples(run.system.comm, np.array([t]), state[None])
 
     def observe(self, quantity: Quantity) -> float:

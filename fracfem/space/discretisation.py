@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fracfem.checks import Array
-from fracfem.model.problem import Problem, data_of
+from fracfem.model.problem import Problem, data_of, detached
 from fracfem.parallel import lasting, reduce
 from fracfem.space.boundary import Boundary
 from fracfem.space.linear import MassSolver
@@ -29,7 +29,8 @@ class Discretisation:
         PETSc.garbage_cleanup(self.comm)  # Frees what earlier runs have dropped.
         self.consistent_share = method._consistent_share(self.domain)
         self.V = lagrange_space(self.domain, method.degree)
-        self.boundary = Boundary(self.V, self.domain, data_of(problem).boundary)
+        self.data = detached(data_of(problem))
+        self.boundary = Boundary(self.V, self.domain, self.data.boundary)
         self.free = np.flatnonzero(~self.boundary.fixed)
         self.size, index_map = len(self.free), self.V.dofmap.index_map
         self.global_size = self.comm.allreduce(self.size)
@@ -40,7 +41,7 @@ class Discretisation:
             rows = (self.free + index_map.local_range[0]).astype(PETSc.IntType)
             self.rows = PETSc.IS().createGeneral(rows, self.comm)
         self.full_mass = mass_matrix(self.V, self.consistent_share)
-        self.stiffness = Stiffness(self.V, self.domain, data_of(problem), self.boundary, self.full_mass)
+        self.stiffness = Stiffness(self.V, self.domain, self.data, self.boundary, self.full_mass)
         self.mass, self._stiffness = self.restrict(self.full_mass), self.restrict(self.stiffness.at(0.0))
         self._time = 0.0
         dim, symmetric = self.domain.mesh.topology.dim, self.stiffness.is_symmetric

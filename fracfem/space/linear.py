@@ -13,7 +13,7 @@ from petsc4py import PETSc
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.space.matrix import Matrix
-from fracfem.space.policy import SolverError, SolverPolicy, Work, reason_name
+from fracfem.space.policy import TINY, SolverError, SolverPolicy, Work, reason_name
 
 
 def _checked_solve(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array, work: Work) -> Array:
@@ -122,7 +122,7 @@ class ShiftedSolver:
         defaults = policy.defaults(self._solves, self._condition)
         if is_new := defaults != self._defaults:
             self._ksp, self._defaults = PETSc.KSP().create(policy.comm), defaults
-            self._ksp.setTolerances(rtol=self._rtol, atol=0, divtol=1e300, max_it=2000)
+            self._ksp.setTolerances(rtol=self._rtol, atol=TINY, divtol=1e300, max_it=2000)
             self._ksp.setOperators(self._matrix.mat)
         with policy.configuring(self._ksp, defaults) if is_new else nullcontext():
             if is_new:

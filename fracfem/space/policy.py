@@ -13,6 +13,8 @@ from petsc4py import PETSc
 
 from fracfem import checks
 
+TINY = 1e-130  # A smaller residual counts as zero, since its square nears underflow.
+
 _PREFIXES = (f"fracfem{number}_" for number in count())
 # PETSc's own factors solve fastest; MUMPS factorises large and 3D matrices faster, and runs in parallel.
 _NATIVE = {"pc_factor_mat_ordering_type": "nd", "pc_factor_zeropivot": 1e-300}

@@ -17,7 +17,7 @@ from fracfem.parallel import collective, reduce
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.forcing import Forcing
 from fracfem.space.matrix import Matrix
-from fracfem.space.policy import SolverError, reason_name
+from fracfem.space.policy import TINY, SolverError, reason_name
 from fracfem.space.vectors import assemble, assign
 
 
@@ -97,8 +97,8 @@ class NewtonSolver:
         self._x, residual = space.mass.mat.createVecs()
         self._snes.setFunction(self._stage.residual, residual)
         self._snes.setJacobian(self._stage.linearise, self._stage.jacobian.mat)
-        self._snes.setTolerances(rtol=1e-13, atol=0, stol=1e-9, max_it=50)
-        self._snes.getKSP().setTolerances(rtol=1e-9, atol=0)
+        self._snes.setTolerances(rtol=1e-13, atol=TINY, stol=1e-9, max_it=50)
+        self._snes.getKSP().setTolerances(rtol=1e-9, atol=TINY / 1e9)
 
     def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
         started, work = time.perf_counter(), self._policy.work

@@ -9,8 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 from fracfem.checks import Array
-from fracfem.model.problem import Problem, data_of
+from fracfem.model.problem import Problem
 from fracfem.parallel import reduce
+from fracfem.space.activity import Activity
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.forcing import Forcing
 from fracfem.space.linear import ShiftedSolver
@@ -31,7 +32,7 @@ class System(Discretisation):
 
     def __init__(self, problem: Problem, method: SpaceMethod, petsc_options: Mapping[str, Any]) -> None:
         super().__init__(problem, method, petsc_options)
-        data, zero = data_of(problem), Forcing(self.comm, owned_size(self.V))
+        data, zero = self.data, Forcing(self.comm, owned_size(self.V))
         self.problem, self.derivative = problem, problem.derivative
         self.lifting = self.boundary.values.map(self.extend)
         sources = zero.of(data.source, partial(Load, self.V, support=Support.of_cells(self.domain)))
@@ -65,6 +66,13 @@ class System(Discretisation):
         """`reaction(u₀) − K w₀`, which the corrections of the first steps need."""
         force = -(self.stiffness_at(0.0) @ self.initial)
         return force + self.reaction.vector(self.initial, 0.0) if self.reaction else force
+
+    @cached_property
+    def activity(self) -> Activity:
+        """Of all the data that vary in time."""
+        return Activity(
+            self.domain, [p for p in (*self.data.loads, *self.data.coefficients) if p.varies_in_time]
+        )
 
     def norms(self, states: Iterable[Array]) -> Array:
         """`√(wᵀM w)` for each state."""

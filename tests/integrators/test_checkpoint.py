@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 
 import fracfem as ff
 from oracles import GAMMA, SELF, distance
@@ -91,6 +92,16 @@ def test_another_problems_checkpoint_is_refused_and_kept(tmp_path, change, cause
     with pytest.raises(ValueError, match=f"another problem.*{cause}"):
         ff.solve(**run | change)
     assert path.read_bytes() == saved
+
+
+def test_a_reaction_that_differs_only_where_the_run_has_got_to_is_refused(tmp_path):
+    def run(rate):
+        problem = example(initial=0, source=500, reaction=lambda u: -rate * ufl.max_value(u - 5, 0))
+        return ff.solve(problem, 1, method=ff.L1(8), checkpoint=ff.Checkpoint(tmp_path / "run.ckpt", 5))
+
+    assert run(1).stats.linear_solves > run(1).stats.linear_solves
+    with pytest.raises(ValueError, match="different reaction"):
+        run(3)
 
 
 def test_a_damaged_checkpoint_is_refused(tmp_path):

@@ -41,3 +41,25 @@ def test_a_tolerance_out_of_reach_warns():
     with pytest.warns(ff.AccuracyWarning, match="was not met"):
         solution = ff.solve(general, 1)
     assert 1e-8 < distance(solution.at(1), ff.solve(separable, 1).at(1)) < solution.stats.error_estimate
+
+
+def dosed(source):
+    return ff.Problem(INTERVAL, ff.Caputo(0.5), source=source, velocity=0.1, boundary=ff.Neumann())
+
+
+def mass_after(start, end):
+    return (np.sqrt(1 - start) - np.sqrt(1 - end)) * 2 / np.sqrt(np.pi)
+
+
+@pytest.mark.parametrize("ends", [(0.3, 0.35), (0.3, 0.3 + 1e-6), (0, 0.002)])
+def test_a_separable_pulse_is_resolved(ends):
+    solution = ff.solve(dosed(ff.Separable(lambda t: ends[0] < t < ends[1], 1, ends)), 1, tol=1e-4)
+    assert solution.observe(ff.Integral()) == pytest.approx(mass_after(*ends), rel=1e-4)
+
+
+def test_a_general_pulse_is_not_stepped_over():
+    with pytest.warns(ff.AccuracyWarning, match="was not met"):
+        solution = ff.solve(dosed(lambda x, t: 1.0 * (0.3 < t < 0.304)), 1)
+    assert (
+        abs(solution.observe(ff.Integral()) / mass_after(0.3, 0.304) - 1) < solution.stats.error_estimate < 1
+    )

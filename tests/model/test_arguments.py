@@ -88,7 +88,10 @@ CASES = [
     (lambda: run(initial=lambda x: x), "initial returned shape"),
     (lambda: run(initial=lambda x: 1j * x[0]), "initial must return real"),
     (lambda: problem(source=lambda t: t), "Separable"),
-    (lambda: run(source=ff.Separable(lambda t: np.nan if t > 0.5 else 1, 1)), "source is NaN.*t = 0.5"),
+    (
+        lambda: run(source=ff.Separable(lambda t: np.nan if t > 0.5 else 1, 1)),
+        "source is NaN or infinite at t = ",
+    ),
     (lambda: run(source=ff.Separable(lambda t: t**-0.2, 1), method=ff.BDF(2, 5)), "t = 0.*PetrovGalerkin"),
     (lambda: run(source=lambda x, t: t, method=ff.Krylov()), "Krylov cannot take.*Separable"),
     (lambda: problem(diffusivity=0), "diffusivity.*> 0"),

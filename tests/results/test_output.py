@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pytest
 import pyvista
-from dolfinx import mesh
+from dolfinx import fem, mesh
 from PIL import Image
 from scipy.spatial import KDTree
 from tqdm import tqdm
@@ -101,3 +101,22 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, is_terminal):
     monkeypatch.setattr(stepper, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
     ff.solve(PROBLEM, 1, method=ff.L1(20))
     assert ("/20" in screen.getvalue()) == is_terminal
+
+
+def test_later_changes_to_the_data_do_not_pass_unnoticed():
+    domain = ff.unit_interval(8, SELF)
+    constant, function = (
+        fem.Constant(domain.mesh, 1.0),
+        fem.Function(fem.functionspace(domain.mesh, ("P", 1))),
+    )
+    function.x.array[:] = slope = 2
+    boundary = {"left": ff.Robin(function), "right": ff.Neumann(constant)}
+    solution = ff.solve(ff.Problem(domain, ff.Caputo(0.5), boundary=boundary), 1)
+    driven = ff.solve(
+        ff.Problem(domain, ff.Caputo(0.5), boundary=ff.Dirichlet(ff.Separable(lambda t: slope * t, 1))), 1
+    )
+    constant.value = function.x.array[:] = slope = 5
+    assert solution.observe(ff.Flux("left")) == pytest.approx(2 * solution.observe(ff.Probe(0)))
+    assert solution.observe(ff.Flux("right")) == pytest.approx(-1)
+    with pytest.raises(ValueError, match="changed since the solve"):
+        driven.at(1)
