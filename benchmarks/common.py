@@ -1,13 +1,13 @@
 """Timing and reporting. Each figure is a ratio within one run, since seconds do not carry over."""
 
-import os
-
-os.environ.setdefault("OMP_NUM_THREADS", "1")  # Every contender gets one core a rank.
-
 import time
 from pathlib import Path
 
+from threadpoolctl import threadpool_limits
+
 import fracfem as ff
+
+threadpool_limits(1)  # Every contender gets one core a rank.
 
 OUTPUT = Path("results/benchmarks")
 GAMMA = ff.CurveDelta([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)], closed=True)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import filterfalse
 
 import numpy as np
 from scipy import interpolate
@@ -132,13 +133,19 @@ class Refinement:
         """Climb whichever ladder promises to reach the tolerance in the fewest steps."""
         system, tol = self._system, self._tol
         ladders = self._ladders(times[-1])
+
+        def is_spent(ladder: _Ladder) -> bool:
+            in_vain = ladder.steps >= _MOST_IN_VAIN and ladder.steps_for(system, tol) > 2 * _MOST_STEPS
+            return in_vain or ladder.steps >= _MOST_STEPS
+
         while True:
-            ladder = min(ladders, key=self._cost)
-            if ladder.error(system) <= tol:
-                return ladder
-            hopeless = ladder.steps >= _MOST_IN_VAIN and ladder.steps_for(system, tol) > 2 * _MOST_STEPS
-            if ladder.steps >= _MOST_STEPS or hopeless:
-                return min(ladders, key=lambda ladder: ladder.error(system))
+            best, open_ladders = (
+                min(ladders, key=lambda each: each.error(system)),
+                filterfalse(is_spent, ladders),
+            )
+            ladder = min(open_ladders, key=self._cost, default=None)
+            if ladder is None or best.error(system) <= tol:
+                return best
             try:
                 ladder.climb(system, times, checks)
             except SingularAtZeroError:

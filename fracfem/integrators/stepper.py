@@ -73,9 +73,11 @@ class Stepping:
     def _warn_of_ringing(self, t: float) -> None:
         """With θ < 1 the stiffest modes change sign at each step, and near order 1 they hardly decay."""
         if self._may_ring and self.history.done > 4:
-            before, last = self.history.live[-2:]
-            zigzag, drift, size = self.system.norms([last - before, last + before, self.anchor])
-            if zigzag > max(4 * drift, 0.005 * size):
+            first, second, third = self.history.live[-3:]
+            zigzag, size, *drifts = self.system.norms(
+                [third - second, self.anchor, third + second, second + first]
+            )
+            if zigzag > max(*drifts, 0.02 * size):
                 self._may_ring = False
                 checks.warn(
                     f"{type(self.method).__name__} rings at t = {t:g}: it has not damped the rough data. "
