@@ -5,6 +5,7 @@ the factorisations and the linear solves alone.
 """
 
 import csv
+import warnings
 from functools import partial
 from typing import NamedTuple
 
@@ -124,6 +125,7 @@ def draw(examples):
 
 
 def main():
+    warnings.simplefilter("ignore", ff.AccuracyWarning)  # The table shows each error.
     OUTPUT.mkdir(parents=True, exist_ok=True)
     square = Example("δ_Γ in 2D, n = 128", ff.unit_square, 128, GAMMA, 0.1, ff.Galerkin())
     textbook = square.run_all((125, 500, 2000))[-1]

@@ -96,7 +96,10 @@ def _unseen_share(system: System, grid: Array, degree: int) -> float:
 def _restarting_l1(order: float, edges: Array, steps: int) -> Stepper:
     """L1 on a grid that is graded anew after each jump, as far as floating point allows."""
     fractions = np.linspace(0, 1, max(steps // (len(edges) - 1), 1) + 1)[1:-1] ** min((2 - order) / order, 12)
-    offsets = np.outer(np.diff(edges), fractions)
+    # After a short pulse, the steps start at its scale and grow geometrically.
+    widths = np.diff(edges)[:, None]
+    scales = np.minimum(widths, np.vstack([widths[:1], widths[:-1]]))
+    offsets = scales * np.expm1(np.log1p(widths / scales) * fractions)
     inner = (edges[:-1, None] + offsets)[offsets > 1e-11 * edges[:-1, None]]
     return GradedL1(grid=np.union1d(edges, inner).tolist())
 

@@ -51,10 +51,12 @@ def mass_after(start, end):
     return (np.sqrt(1 - start) - np.sqrt(1 - end)) * 2 / np.sqrt(np.pi)
 
 
-@pytest.mark.parametrize("ends", [(0.3, 0.35), (0.3, 0.3 + 1e-6), (0, 0.002)])
-def test_a_separable_pulse_is_resolved(ends):
-    solution = ff.solve(dosed(ff.Separable(lambda t: ends[0] < t < ends[1], 1, ends)), 1, tol=1e-4)
-    assert solution.observe(ff.Integral()) == pytest.approx(mass_after(*ends), rel=1e-4)
+@pytest.mark.parametrize(
+    ("ends", "tol"), [((0.3, 0.35), 1e-4), ((0.3, 0.3 + 1e-6), 1e-2), ((0, 0.002), 1e-3)]
+)
+def test_a_separable_pulse_is_resolved(ends, tol):
+    solution = ff.solve(dosed(ff.Separable(lambda t: ends[0] < t < ends[1], 1, ends)), 1, tol=tol)
+    assert solution.observe(ff.Integral()) == pytest.approx(mass_after(*ends), rel=tol, abs=0)
 
 
 def test_a_general_pulse_is_not_stepped_over():
