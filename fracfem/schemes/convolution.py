@@ -62,7 +62,7 @@ class Convolution:
             lifetime = np.clip(1 / np.maximum(candidates.real, 1e-300), 1, count - 1).astype(int)
             sizes = scale[lifetime] * np.exp(-lag * candidates.real)
             # The fit need not be finer than the scheme's own error, or than rounding over so many steps.
-            aim = max(1e-2 * float(count) ** -self.order, 1e-16 * count)
+            aim = max(1e-3 * float(count) ** -self.order, 1e-16 * count)
             rates = select_rates(candidates, sizes, *target, np.clip(aim, 1e-13, 2e-11))
         modes = GeometricModes(rates, fit_amplitudes(rates, *target)[0], lag)
         parts = np.array_split(np.arange(len(tail)), len(tail) // 8192 + 1)
