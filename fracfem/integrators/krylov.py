@@ -203,14 +203,14 @@ class KrylovIntegrator:
     def release_solvers(self) -> None:
         self._solvers.clear()
 
-    def expansion(self, model: Model, checked: bool = True) -> Expansion:
-        """With `checked`, a time at which the bound misses the tolerance gives a warning."""
+    def expansion(self, model: Model) -> Expansion:
+        """A time at which the bound misses the tolerance gives a warning."""
 
         def coefficients(times: Array) -> Array:
             is_watched = np.array_equal(times, self._times)
             evaluation = _Evaluation(model, times, self._responses if is_watched else {})
             parts = [evaluation.coefficients(datum) for datum in self._inputs]
-            if checked and not is_watched:
+            if not is_watched:
                 errors = np.array([evaluation.error(datum, self._system.spectrum) for datum in self._inputs])
                 if (error := self._relative_error(errors, self._norms(parts))) > 2 * max(
                     self._tol, self.error_estimate

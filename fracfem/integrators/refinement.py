@@ -142,11 +142,8 @@ class Refinement:
             return in_vain or ladder.steps >= _MOST_STEPS
 
         while True:
-            best, open_ladders = (
-                min(ladders, key=lambda each: each.error(system)),
-                filterfalse(is_spent, ladders),
-            )
-            ladder = min(open_ladders, key=self._cost, default=None)
+            best = min(ladders, key=lambda each: each.error(system))
+            ladder = min(filterfalse(is_spent, ladders), key=self._cost, default=None)
             if ladder is None or best.error(system) <= tol:
                 return best
             try:

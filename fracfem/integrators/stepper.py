@@ -4,7 +4,6 @@ import sys
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from petsc4py import PETSc
 from tqdm import tqdm
 
 from fracfem import checks
@@ -35,8 +34,7 @@ class Stepping:
         modes = choose_modes(system, memory, steps, method.history)
         self.history = History(system, memory, steps, modes, memory.window)
         self.anchor, self.stage = system.initial.copy(), system.initial.copy()
-        self._linear = system.solver(steps)
-        self._newton = NewtonSolver(system, system.reaction) if system.reaction else None
+        self._solver = NewtonSolver(system, system.reaction) if system.reaction else system.solver(steps)
         self._shift, self._may_ring = np.nan, self.recurrence.theta < 1
 
     def run(
@@ -59,8 +57,6 @@ class Stepping:
                         after_step(index)
                     self._step()
                     progress.update()
-                    if history.done % 256 == 0:
-                        PETSc.garbage_cleanup(self.system.comm)  # A full history drops views as it moves on.
                 if t == 0:
                     yield self.system.initial
                 else:
@@ -108,12 +104,12 @@ class Stepping:
         self.history.end_step()
 
     def _solve(self, t: float, shift: float, rhs: Array) -> Array:
-        if self._newton:
-            return self._newton.solve(t, shift, rhs, self.stage)
+        if isinstance(self._solver, NewtonSolver):
+            return self._solver.solve(t, shift, rhs, self.stage)
         if self.system.stiffness.varies or not abs(shift - self._shift) <= 1e-11 * shift:
-            self._linear.prepare(shift, self.system.stiffness_at(t))
+            self._solver.prepare(shift, self.system.stiffness_at(t))
             self._shift = shift
-        return self._linear.solve(rhs, self.stage)
+        return self._solver.solve(rhs, self.stage)
 
     def expansion(self) -> Expansion | None:
         """The finished run at any time, if the scheme defines that and the history is full."""

@@ -20,6 +20,7 @@ class VectorBlock:
             self.array = np.zeros((count, size))
 
     def vecs(self, rows: slice) -> list[PETSc.Vec]:
+        PETSc.garbage_cleanup(self._comm)  # In parallel, earlier views that were dropped are only queued.
         return [PETSc.Vec().createWithArray(row, self._sizes, comm=self._comm) for row in self.array[rows]]
 
 

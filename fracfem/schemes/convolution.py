@@ -12,6 +12,11 @@ from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, 
 from fracfem.schemes.memory import Absorption
 
 
+def _envelope(sequence: Array) -> Array:
+    """The largest magnitude from each entry on."""
+    return np.maximum.accumulate(np.abs(sequence[::-1]))[::-1]
+
+
 def taylor_coefficients(function: Callable[[NDArray], NDArray], count: int) -> Array:
     """The first coefficients in ζ of `function(1 − ζ)`, by Cauchy's formula on a circle inside |ζ| = 1.
 
@@ -25,8 +30,7 @@ def taylor_coefficients(function: Callable[[NDArray], NDArray], count: int) -> A
     head = (fft.irfft(values, size)[:count] * growth)[:8]
     coefficients = fft.irfft(values - np.polyval(head[::-1], 1 - y), size)[:count] * growth
     coefficients[:8] += head
-    envelope = np.maximum.accumulate(np.abs(coefficients[::-1]))[::-1]
-    return np.where(envelope > 2e-15 * abs(coefficients[0]), coefficients, 0.0)
+    return np.where(_envelope(coefficients) > 2e-15 * abs(coefficients[0]), coefficients, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +56,7 @@ class Convolution:
     def compress(self, window: int, rates: NDArray | None = None) -> "GeometricModes":
         count, lag = len(self.sequence), window + 1
         # Errors are relative to the weights, or to a floor where those change sign or die out.
-        envelope = np.maximum.accumulate(np.abs(self.sequence[::-1]))[::-1]
+        envelope = _envelope(self.sequence)
         scale = np.maximum(envelope, abs(self.sequence[0]) * np.maximum(1e-4, 0.1 / np.arange(1, count + 1)))
         tail, tail_scale = self.sequence[lag:], scale[lag:]
         samples = np.unique(np.r_[: min(len(tail), 300), np.geomspace(1, len(tail), 500).round() - 1])

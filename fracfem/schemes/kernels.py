@@ -12,6 +12,7 @@ from fracfem.checks import Array
 from fracfem.model.derivative import Derivative
 from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, fit_amplitudes
 from fracfem.schemes.memory import Absorption
+from fracfem.schemes.quadrature import gauss
 
 _SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
 
@@ -159,7 +160,7 @@ def _power_moment(gap: Array, length: Array, order: float, integral: Array) -> A
 
 def _exponential_moment(x: Array) -> Array:
     """`∫₀¹ exp(−x y)(1/2 − y) dy`."""
-    y, w = special.roots_sh_legendre(8)
+    y, w = gauss(8)
     small = np.exp(-np.minimum(x, 1)[..., None] * y) @ (w * (0.5 - y))
     large = np.maximum(x, 1)
     return np.where(x < 1, small, ((1 + np.exp(-large)) / 2 - special.exprel(-large)) / large)

@@ -43,13 +43,8 @@ class ShiftedSolver:
         rtol: float = 1e-13,
         weights: Array | None = None,
     ) -> None:
-        self._policy, self._mass, self._solves, self._rtol, self._weights = (
-            policy,
-            mass,
-            solves,
-            rtol,
-            weights,
-        )
+        self._policy, self._mass, self._weights = policy, mass, weights
+        self._solves, self._rtol = solves, rtol
         self._matrix, self._ksp, self._defaults = mass.blank(), PETSc.KSP(), dict[str, Any]()
         self._shift = self._preconditioned_shift = np.nan
         self._type, self._is_direct, self._is_lagging, self._needs_set_up = "", False, False, True
