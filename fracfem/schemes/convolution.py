@@ -90,18 +90,26 @@ class GeometricModes:
         self.rates, self.size = rates, len(amplitudes)
         self._amplitudes, self._lag = amplitudes, lag
         self._real = int(np.count_nonzero(rates.imag == 0))
+        # On a uniform grid, all blocks but the first and the last ask for the same matrices.
+        self._absorptions, self._readings = dict[int, Absorption](), dict[range, Array]()
 
     def sum(self, offsets: NDArray) -> Array:
         return exponentials(self.rates, offsets) @ self._amplitudes
 
     def absorb(self, steps: range) -> Absorption:
-        powers = exponentials(self.rates, np.arange(len(steps), -1.0, -1))
-        cosine, sine = map(np.diag, np.split(powers[0, self._real :], 2))
-        return Absorption(powers[0, : self._real], np.block([[cosine, -sine], [sine, cosine]]), powers[1:].T)
+        if len(steps) not in self._absorptions:
+            powers = exponentials(self.rates, np.arange(len(steps), -1.0, -1))
+            cosine, sine = map(np.diag, np.split(powers[0, self._real :], 2))
+            rotation = np.block([[cosine, -sine], [sine, cosine]])
+            self._absorptions[len(steps)] = Absorption(powers[0, : self._real], rotation, powers[1:].T)
+        return self._absorptions[len(steps)]
 
     def read(self, rows: range, absorbed: int) -> Array:
-        powers = exponentials(self.rates, np.array(rows, dtype=float) - (absorbed - 1) - self._lag)
-        cosine, sine = np.split(powers[:, self._real :], 2, axis=1)
-        a, b = np.split(self._amplitudes[self._real :], 2)
-        real = powers[:, : self._real] * self._amplitudes[: self._real]
-        return np.hstack([real, a * cosine + b * sine, b * cosine - a * sine])
+        offsets = range(rows.start - absorbed + 1 - self._lag, rows.stop - absorbed + 1 - self._lag)
+        if offsets not in self._readings:
+            powers = exponentials(self.rates, np.array(offsets, dtype=float))
+            cosine, sine = np.split(powers[:, self._real :], 2, axis=1)
+            a, b = np.split(self._amplitudes[self._real :], 2)
+            real = powers[:, : self._real] * self._amplitudes[: self._real]
+            self._readings[offsets] = np.hstack([real, a * cosine + b * sine, b * cosine - a * sine])
+        return self._readings[offsets]

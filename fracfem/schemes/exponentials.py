@@ -1,5 +1,9 @@
 """Fitting a slowly decaying function by a short sum of exponentials."""
 
+from bisect import bisect_left
+from collections.abc import Iterator
+from itertools import takewhile
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
@@ -36,23 +40,44 @@ def fit_amplitudes(rates: NDArray, t: Array, values: Array, scale: Array) -> tup
 def select_rates(
     candidates: NDArray, sizes: Array, t: Array, values: Array, scale: Array, aim: float
 ) -> NDArray:
-    """The fewest candidates that reproduce `values`. `sizes` is a rough guess of their amplitudes.
+    """As few rates as reproduce `values` to `aim`. `sizes` is a rough guess of the candidates' amplitudes.
 
-    A pivoted QR factorisation ranks the candidates, and the shortest adequate head of that ranking is kept.
+    A pivoted QR factorisation ranks the candidates, and the shortest adequate head of that ranking would do.
+    Balanced truncation moves the rates, which nearly always saves a third of them.
     """
     matrix = np.exp(-np.outer(t, candidates)) * sizes / scale[:, None]
     triangle, ranking = linalg.qr(matrix, mode="r", pivoting=True)
     pivots = np.abs(np.diag(triangle))
+    independent = np.count_nonzero(pivots > 1e-15 * pivots[0])
+    heads = [candidates[np.sort(ranking[:count])] for count in range(independent + 1)]
+    amplitudes, error = fit_amplitudes(heads[-1], t, values, scale)
+    aim = max(aim, 3 * error)
 
-    def head(count: int) -> NDArray:
-        return candidates[np.sort(ranking[:count])]
+    def is_adequate(rates: NDArray) -> bool:
+        is_tame = ((-1 / t[-1] < rates.real) & (rates.real < 30)).all()
+        return is_tame and fit_amplitudes(rates, t, values, scale)[1] <= aim
 
-    def error(count: int) -> float:
-        return fit_amplitudes(head(count), t, values, scale)[1]
+    head = heads[bisect_left(heads[:-1], True, key=is_adequate)]
+    truncations = _truncations(heads[-1], amplitudes, t, scale, aim)
+    return next(filter(is_adequate, takewhile(lambda rates: len(rates) < len(head), truncations)), head)
 
-    low, high = -1, int(np.count_nonzero(pivots > 1e-15 * pivots[0]))
-    aim = max(aim, 3 * error(high))
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (low, middle) if error(middle) <= aim else (middle, high)
-    return head(high)
+
+def _truncations(rates: NDArray, amplitudes: Array, t: Array, scale: Array, aim: float) -> Iterator[NDArray]:
+    """The rates of ever longer balanced truncations of `c(t) = Σ amplitude · exp(−rate t)`.
+
+    They are the eigenvalues of the pencil `−c′(s + t), c(s + t)` on the leading eigenvectors of its second
+    matrix. The weights make errors relative to `scale`, and count each decade of t alike.
+    """
+    paired = rates[rates.imag != 0]
+    plain, cosine, sine = np.split(amplitudes, [len(rates) - len(paired), len(rates)])
+    rates = np.r_[rates, paired.conj()]
+    amplitudes = np.r_[plain, (cosine - 1j * sine) / 2, (cosine + 1j * sine) / 2]
+    samples = np.exp(-np.outer(t / 2, rates)) * np.sqrt(np.gradient(t) / (t + 8) / scale)[:, None]
+    samples = linalg.qr(np.hstack([samples.real, samples.imag]), mode="economic")[0].T @ samples
+    vectors, sizes, _ = linalg.svd(((samples * amplitudes) @ samples.T).real)
+    count = min(int(np.count_nonzero(sizes)), len(rates))
+    balanced = samples.T @ vectors[:, :count] / np.sqrt(sizes[:count])
+    slopes, sums = (((balanced.T * factors) @ balanced).real for factors in (amplitudes * rates, amplitudes))
+    for size in range(np.count_nonzero(sizes > 10 * aim), count):
+        roots = linalg.eigvals(slopes[:size, :size], sums[:size, :size])
+        yield np.r_[np.sort(roots[roots.imag == 0]), roots[roots.imag > 0]]

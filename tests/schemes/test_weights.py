@@ -48,6 +48,12 @@ def test_compressed_weights_match_for_100000_steps(method, alpha):
     assert modes.sum(lags - weights.window - 1) == pytest.approx(weights.sequence[lags], rel=1e-9)
 
 
+@pytest.mark.parametrize("order", range(1, 7))
+def test_10000_steps_need_at_most_40_modes(order):
+    weights = memory(ff.BDF(order, 10_000), ff.Caputo(0.5))
+    assert weights.compress(weights.window).size <= 40
+
+
 def test_a_sequence_that_cannot_be_compressed_is_refused():
     weights = memory(ff.L1(500), ff.Caputo(0.5))
     weights.sequence[400] *= 1 + 1e-6
