@@ -53,13 +53,11 @@ def _ritz(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array
     v = assign(fem.Function(fine), Interpolator(fine, pieces, cells)())
     _refuse_jumps(v, pieces, cells)
     trial, test = ufl.TrialFunction(space.V), ufl.TestFunction(space.V)
-    forms, loads = space.stiffness.energy(trial, test), space.stiffness.energy(v, test)
+    energy, loads = space.stiffness.energy_matrix(), space.stiffness.energy(v, test)
     if space.rows is None:  # Without fixed dofs the energy may not see constants, so a little of L² joins it.
         weight = fem.Constant(space.V.mesh, space.spectrum[0])
-        forms, loads = [*forms, weight * trial * test * ufl.dx], [*loads, weight * v * test * ufl.dx]
-    energy = space.full_mass.blank()
-    for form in forms:
-        energy.assemble(form, add=True)
+        energy.assemble(weight * trial * test * ufl.dx, add=True)
+        loads.append(weight * v * test * ufl.dx)
     rhs = np.sum([assemble(load) for load in loads], axis=0) - energy @ boundary_values
     solver = ShiftedSolver(space.policy, space.mass, solves=1).prepare(0.0, space.restrict(energy))
     return solver.solve(rhs[space.free])
@@ -92,8 +90,10 @@ def _jump_inside_cells(piece: Piece, corners: Array) -> float:
         return 0.0
     steepest = rows[np.argsort(np.ptp(values, axis=1))[-1000:]]
     ends = corners[steepest[:, None], np.c_[values.argmin(axis=1), values.argmax(axis=1)][steepest]]
+    values, rows = call(piece, ends, None).copy(), np.arange(len(ends))
     for _ in range(30):
-        middle = ends.mean(axis=1)
-        gaps = np.abs(call(piece, ends, None) - call(piece, middle, None)[:, None])
-        ends[np.arange(len(ends)), gaps.argmin(axis=1)] = middle
-    return float(np.ptp(call(piece, ends, None), axis=1).max())
+        middle = (ends[:, 0] + ends[:, 1]) / 2
+        value = call(piece, middle, None)
+        nearer = np.abs(values - value[:, None]).argmin(axis=1)
+        ends[rows, nearer], values[rows, nearer] = middle, value
+    return float(np.ptp(values, axis=1).max())

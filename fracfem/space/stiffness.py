@@ -24,6 +24,8 @@ from fracfem.space.forcing import group_by_time
 from fracfem.space.matrix import Matrix
 from fracfem.space.supports import Support
 
+_ENERGY_TERMS = ("diffusivity", "absorption")
+
 
 class _Term(NamedTuple):
     name: str
@@ -86,14 +88,23 @@ class Stiffness:
             self._time = t
         return self._matrix
 
-    def energy(self, u: fem.Function, v: ufl.Argument) -> list[ufl.Form]:
+    def energy(self, u: fem.Function | ufl.Argument, v: ufl.Argument) -> list[ufl.Form]:
         """The terms of `(a ∇u, ∇v) + (q u, v)` at t = 0, for the Ritz projection."""
         self.at(0.0)
         return [
             factor * integrand(term.name, term.coefficient.expression, u, v) * term.coefficient.measure
             for term, factor in zip(self._terms, self._factors(0.0), strict=True)
-            if term.name in ("diffusivity", "absorption")
+            if term.name in _ENERGY_TERMS
         ]
+
+    def energy_matrix(self) -> Matrix:
+        """A new matrix of that form. It is K(0), unless there is advection or Robin exchange."""
+        matrix = self._matrix.blank()
+        if all(term.name in _ENERGY_TERMS for term in self._terms):
+            return matrix.set_sum((1.0, self.at(0.0)))
+        for form in self.energy(ufl.TrialFunction(self._V), ufl.TestFunction(self._V)):
+            matrix.assemble(form, add=True)
+        return matrix
 
     def _factors(self, t: float) -> list[float]:
         with collective(self._domain.comm):

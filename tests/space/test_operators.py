@@ -54,6 +54,16 @@ def test_ritz_is_orthogonal_in_the_energy(boundary):
     assert energy("ritz") < min(energy("l2"), energy("interpolate"))
 
 
+@pytest.mark.parametrize("extra", [{"velocity": (1.0, 2.0)}, {"boundary": ff.Robin(3.0)}])
+def test_ritz_leaves_advection_and_exchange_out_of_the_energy(extra):
+    def projected(**more):
+        data = {"initial": lambda x: x[0] ** 3 * x[1], "absorption": 2.0, "boundary": ff.Neumann(), **more}
+        problem, space = ff.Problem(ff.unit_square(5, SELF), HALF, **data), ff.Galerkin(projection="ritz")
+        return ff.solve(problem, [0, 1], space=space, method=ff.BDF(1, 2)).at(0).x.array
+
+    assert projected(**extra) == pytest.approx(projected(), abs=1e-12)
+
+
 @pytest.mark.parametrize(
     ("space", "cell", "order"),
     [
