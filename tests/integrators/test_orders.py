@@ -8,7 +8,7 @@ from scipy.special import factorial, gamma
 
 import fracfem as ff
 from fracfem.schemes.corrections import BDF_CORRECTIONS
-from oracles import SELF, Modes, power_response, rate, sine, sine_eigenvalue
+from oracles import SELF, Modes, distance, power_response, rate, sine, sine_eigenvalue
 
 INTERVAL = ff.unit_interval(16, SELF)
 NODAL = ff.Galerkin(projection="interpolate")
@@ -52,6 +52,15 @@ def test_corrected_bdf(data, alpha, order):
     observed = rate(errors(data, alpha, partial(ff.BDF, order), 80))
     # BDF6's parasitic roots decay so slowly that its error falls faster still, until rounding takes over.
     assert order - 0.2 < observed < (order + 0.2 if order < 6 else np.inf)
+
+
+@pytest.mark.parametrize("alpha", [0.3, 0.7])
+def test_corrected_bdf6_shows_order_six_for_a_source_that_oscillates(alpha):
+    """Its error outlasts the parasitic roots, and stays above rounding."""
+    problem = ff.Problem(INTERVAL, ff.Caputo(alpha), source=ff.Separable(lambda t: np.cos(25 * t + 1), sine))
+    exact = ff.solve(problem, 1, method=ff.Krylov(), tol=1e-12).at(1)
+    found = [distance(ff.solve(problem, 1, method=ff.BDF(6, n)).at(1), exact) for n in (300, 600)]
+    assert rate(found) == pytest.approx(6, abs=0.3)
 
 
 def test_the_printed_sign_of_b31_loses_an_order(monkeypatch):
