@@ -1,5 +1,7 @@
 """Writing files so that a crash never leaves half of one."""
 
+import fcntl
+import itertools
 import os
 import shutil
 import tempfile
@@ -30,6 +32,48 @@ def _is_stream(path: Path) -> bool:
     return path.exists() and not (path.is_file() or path.is_dir())
 
 
+def _is_named(file: BinaryIO, path: Path) -> bool:
+    """Whether `path` still leads to this open file."""
+    try:
+        return os.path.samestat(os.fstat(file.fileno()), path.stat())
+    except FileNotFoundError:
+        return False
+
+
+def remove_if_abandoned(partial: Path) -> None:
+    """Remove a partial file that a killed process has left. One that is being written is locked."""
+    # NFS locks only what is open for writing, but the file may have been left read-only.
+    with suppress(OSError), partial.open("r+b" if os.access(partial, os.W_OK) else "rb") as file:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if _is_named(file, partial):
+            partial.unlink()
+
+
+@contextmanager
+def partial_file(final: Path) -> Iterator[BinaryIO]:
+    """A new hidden file beside `final`, which no other process uses. It is removed unless it was renamed."""
+    for attempt in itertools.count():
+        partial = final.with_name(f".{final.name}{f'.{attempt}' if attempt else ''}.partial")
+        remove_if_abandoned(partial)
+        try:
+            file = partial.open("xb")
+        except FileExistsError:
+            continue
+        with file:
+            with suppress(OSError):  # Some file systems have no locks.
+                fcntl.flock(file, fcntl.LOCK_EX)
+            if not _is_named(file, partial):  # Before the lock, another process took it for abandoned.
+                continue
+            try:
+                with suppress(OSError):  # The file may be new, or its file system may have no permissions.
+                    shutil.copymode(final, partial)
+                yield file
+            finally:
+                if _is_named(file, partial):
+                    partial.unlink()
+            return
+
+
 @contextmanager
 def atomically(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
     """Write beside `path`, and rename when done. `durable` waits for the disk, to outlast a power cut."""
@@ -38,20 +82,46 @@ def atomically(path: Path, durable: bool = True) -> Iterator[BinaryIO]:
             yield stream
         return
     final = target(path)
-    partial = final.with_name(f".{final.name}.partial")
+    with writing(path), partial_file(final) as file:
+        yield file
+        file.flush()
+        if durable:
+            os.fsync(file.fileno())
+        # NFS reports a full disk only at a close. Closing the file itself would release its lock.
+        os.close(os.dup(file.fileno()))
+        os.replace(file.name, final)
+
+
+def write_file(path: Path, content: bytes) -> None:
+    """Write a whole file atomically, and create its folder."""
+    require_writable(path)
+    with atomically(path) as file:
+        file.write(content)
+
+
+def append(path: Path, content: bytes) -> None:
+    """Add all of `content` to the end of a file, or none of it."""
     with writing(path):
+        size = path.stat().st_size
         try:
-            partial.unlink(missing_ok=True)  # A killed run may have left it read-only.
-            with partial.open("wb") as file:
-                with suppress(OSError):  # The file may be new, or its file system may have no permissions.
-                    shutil.copymode(final, partial)
-                yield file
-                file.flush()
-                if durable:
-                    os.fsync(file.fileno())
-            partial.replace(final)
-        finally:
-            partial.unlink(missing_ok=True)
+            with path.open("ab") as file:
+                file.write(content)
+        except BaseException:
+            if path.is_file():
+                os.truncate(path, size)
+            raise
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Wait until no other process holds this lock on the folder, if its file system has such locks."""
+    descriptor = os.open(folder, os.O_RDONLY)
+    try:
+        with suppress(OSError):
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+        yield
+    finally:
+        os.close(descriptor)
 
 
 def require_writable(path: Path) -> None:

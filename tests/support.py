@@ -1,9 +1,11 @@
 """What several test files share."""
 
 import os
+import resource
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -33,3 +35,19 @@ def mpirun(ranks, *arguments, cwd=None, check=True, timeout=240):
 
 def run_code(ranks, code, **options):
     return mpirun(ranks, "-c", textwrap.dedent(code), **options)
+
+
+@contextmanager
+def full_disk(room):
+    """No file can grow beyond `room` bytes."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
+def contents(folder):
+    """The bytes of all files below a folder, hidden ones too."""
+    return {str(path.relative_to(folder)): path.read_bytes() for path in folder.rglob("*") if path.is_file()}

@@ -20,6 +20,7 @@ from fracfem.fitting.picture import draw_fit, smooth_times
 from fracfem.fitting.predictors import Settings
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
+from fracfem.parallel import collective
 from fracfem.results import charts
 
 if TYPE_CHECKING:
@@ -234,7 +235,8 @@ class Fit:
             True
         """
         measured = self._measurements
-        frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(measured.times)
+        with collective(self.problem.domain.comm):  # Rank 0 alone may have axes.
+            frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(measured.times)
         times = [smooth_times(curve.times, frame) for curve in measured.curves]
         try:
             with warnings.catch_warnings(action="ignore"):  # The fit has given them.

@@ -4,7 +4,6 @@ import io
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,8 +13,8 @@ import numpy as np
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.files import require_writable, writing
-from fracfem.parallel import collective
+from fracfem.files import write_file
+from fracfem.parallel import on_root
 
 if TYPE_CHECKING:  # Matplotlib takes half a second to import, which a run without pictures is spared.
     from matplotlib.axes import Axes
@@ -66,10 +65,12 @@ class Frame:
 
     def axes(self, heights: Sequence[float] = (1,)) -> "tuple[Figure, list[Axes]]":
         """New axes, one above the other. Or the user's, alone."""
+        from fracfem.results.figure import InlineFigure
+
         if self.ax is not None:
             return self.ax.get_figure(root=True), [self.ax]  # type: ignore[return-value]
         size = _WIDTH, _HEIGHT + 0.6 * (len(heights) - 1)
-        figure = _figure_class()(figsize=size, dpi=_SCREEN_DPI, layout="constrained")
+        figure = InlineFigure(figsize=size, dpi=_SCREEN_DPI, layout="constrained")
         column = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)
         return figure, list(column[:, 0])
 
@@ -124,26 +125,6 @@ class Frame:
             axes.set_position(place.shrunk(max(1 - width / axes.bbox.width, 0.5), 1))
 
 
-@cache
-def _figure_class() -> "type[Figure]":
-    from matplotlib.backends.backend_agg import FigureCanvasAgg
-    from matplotlib.figure import Figure
-
-    class InlineFigure(Figure):
-        """A notebook shows a plain figure only once pyplot has been used."""
-
-        def __init__(self, **options: Any) -> None:
-            super().__init__(**options)
-            FigureCanvasAgg(self)
-
-        def _repr_png_(self) -> bytes:
-            picture = io.BytesIO()
-            self.savefig(picture, format="png", dpi=_SCREEN_DPI)
-            return picture.getvalue()
-
-    return InlineFigure
-
-
 def markers(colour: Any, count: int) -> dict[str, Any]:
     """The style of measured points, of which the picture has `count`."""
     size = 4.0 if count <= _FEW_MARKERS else 1.5
@@ -165,18 +146,29 @@ def draw_curves(frame: Frame, times: Array, curves: Mapping[str, Array]) -> "Fig
     return figure
 
 
+def save(figure: "Figure", path: Path, dpi: float = _FILE_DPI) -> Path:
+    """Gives the path that was written. As in Matplotlib, one without a suffix gets the default format's."""
+    if path.suffix in ("", "."):
+        path = Path(f"{str(path).rstrip('.')}.{figure.canvas.get_default_filetype()}")
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=dpi)
+    write_file(path, picture.getvalue())
+    return path
+
+
 def deliver(comm: MPI.Comm, path: Destination, draw: "Callable[[], Figure]") -> "Path | Figure | None":
-    """Draw on rank 0. Gives the path that was written or, without one, the figure, which other ranks lack."""
+    """Draw on rank 0. Gives the path that was written or, without one, the figure, which other ranks lack.
+
+    Only rank 0's `path` counts, since it may be the only rank that was given axes in place of a file.
+    """
     figure = None
-    with collective(comm):
-        if comm.rank == 0:
-            if path is not None:
-                require_writable(Path(path))
-            figure = draw()
-            if path is not None:
-                with writing(Path(path)):
-                    figure.savefig(path, dpi=_FILE_DPI)
-    return figure if path is None else Path(path)
+
+    def draw_and_save() -> Path | None:
+        nonlocal figure
+        figure = draw()
+        return None if path is None else save(figure, Path(path))
+
+    return on_root(comm, draw_and_save) or figure
 
 
 def inline(comm: MPI.Comm, draw: Callable[[], Any]) -> bytes | None:

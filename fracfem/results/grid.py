@@ -1,16 +1,21 @@
 """This rank's own cells, and fields on them, in VTK's terms."""
 
+import itertools
 from typing import NamedTuple
 
+import basix
 import basix.ufl
 import numpy as np
-from dolfinx import fem, plot
+from dolfinx import fem, mesh, plot
+from dolfinx.io.utils import cell_perm_vtk
 from numpy.typing import NDArray
 
 from fracfem.checks import Array
-from fracfem.geometry.cells import owned_cells
+from fracfem.geometry.cells import chunks, owned_cells
 
 _LINEAR_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
+_LAGRANGE_TYPES = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
+_SHAPES = {number: shape for types in (_LINEAR_TYPES, _LAGRANGE_TYPES) for shape, number in types.items()}
 
 
 class Grid(NamedTuple):
@@ -19,6 +24,40 @@ class Grid(NamedTuple):
     points: Array
     cells: NDArray[np.int64]
     cell_type: int
+
+
+def oriented(grid: Grid, gdim: int) -> Grid:
+    """The same cells, each with det J > 0, since VTK's volumes are signed and DOLFINx allows either sign.
+
+    A cell with det J < 0 gets its nodes in the order of the mirrored reference cell. The mirror maps the
+    nodes and the polynomials onto themselves, so the cell and any field on it stay as they are.
+    """
+    shape = _SHAPES[grid.cell_type]
+    element = _equispaced_element(shape, grid.cells.shape[1])
+    tdim = element.points.shape[1]
+    if tdim < gdim:  # Curves and surfaces in a larger space have no sign.
+        return grid
+    vtk_order = np.argsort(cell_perm_vtk(mesh.CellType[shape], element.dim))
+    nodes = element.points[vtk_order]
+    images = 1 - nodes if tdim == 1 else nodes[:, [1, 0, *range(2, tdim)]]
+    mirrored = np.linalg.norm(images[:, None] - nodes, axis=2).argmin(axis=1)
+    gradients = element.tabulate(1, nodes.mean(axis=0, keepdims=True))[1:, 0, vtk_order, 0]  # At the centre.
+    cells = grid.cells.copy()
+    for chunk in chunks(len(cells)):
+        block = cells[chunk]
+        is_inverted = np.linalg.det(gradients @ grid.points[block, :tdim]) < 0
+        block[is_inverted] = block[is_inverted][:, mirrored]
+    return grid._replace(cells=cells)
+
+
+def _equispaced_element(shape: str, nodes: int) -> basix.finite_element.FiniteElement:
+    """The Lagrange element that has so many nodes."""
+    variant = basix.LagrangeVariant.equispaced
+    elements = (
+        basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)
+        for degree in itertools.count(1)
+    )
+    return next(element for element in elements if element.dim >= nodes)
 
 
 class VtkNodes:
@@ -37,14 +76,14 @@ class VtkNodes:
             V = fem.functionspace(V.mesh, equal)
             self._equispaced = fem.Function(V)
         cells = owned_cells(V.mesh)
-        topology, types, points = plot.vtk_mesh(V, cells)
+        topology, _, points = plot.vtk_mesh(V, cells)
         connectivity = topology.reshape(-1, element.dim + 1)[:, 1:]
         is_used = np.zeros(len(points), dtype=bool)
         is_used[connectivity] = True
-        is_linear = element.degree == 1 or len(cells) == 0
-        cell_type = _LINEAR_TYPES[V.mesh.topology.cell_type.name] if is_linear else int(types[0])
+        types = _LINEAR_TYPES if element.degree == 1 else _LAGRANGE_TYPES
         renumbered = np.cumsum(is_used) - 1
-        self.grid = Grid(points[is_used], renumbered[connectivity], cell_type)
+        grid = Grid(points[is_used], renumbered[connectivity], types[V.mesh.topology.cell_type.name])
+        self.grid = oriented(grid, V.mesh.geometry.dim)
         self._dofs = np.flatnonzero(is_used)
 
     def values(self, u: fem.Function) -> Array:

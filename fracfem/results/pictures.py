@@ -1,6 +1,7 @@
 """Pictures and animations, drawn on rank 0 without a display."""
 
 import ctypes.util
+import io
 import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -12,15 +13,16 @@ import numpy as np
 from dolfinx import fem
 
 from fracfem.checks import Array
-from fracfem.files import require_writable
-from fracfem.parallel import lasting, on_root
+from fracfem.files import require_writable, write_file
+from fracfem.parallel import collective, lasting, on_root
 from fracfem.results import charts
 from fracfem.results.grid import Grid, VtkNodes
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_SUFFIXES = (".png", ".jpg", ".gif", ".pdf", ".svg")
+_PILLOW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".gif": "GIF"}
+_SUFFIXES = (*_PILLOW_FORMATS, ".pdf", ".svg")
 _MOST_FRAMES, _MOST_LINES = 100, 8
 _EDGE_LIFT = 1e-3  # Edges move this share of their way to the camera, or the faces would hide half of each.
 _SHRINK = 1e-4  # Cells that differ at a node part by this share, or clipping would merge their values.
@@ -50,17 +52,22 @@ def draw(
     Matplotlib draws lines, and a plane that needs axes. VTK renders the rest.
     """
     comm, dim = lasting(V.mesh.comm), V.mesh.geometry.dim
+    # Rank 0 alone may have been given axes, so its arguments decide what all ranks do.
+    path, is_plain = comm.bcast((path, frame == charts.Frame()))
     suffix = "" if path is None else path.suffix.lower()
+    is_animation = suffix == ".gif"
+    is_plane = dim == V.mesh.topology.dim == 2 and not is_animation
     if path is not None:
         if suffix not in _SUFFIXES:
             raise ValueError(f"The path of a picture must end in {', '.join(_SUFFIXES)}, not {str(path)!r}.")
         on_root(comm, lambda: require_writable(path))
-    is_animation, is_plain = suffix == ".gif", frame == charts.Frame()
-    is_plane = dim == V.mesh.topology.dim == 2 and not is_animation
-    if dim > 1 and not is_plane and replace(frame, ax=None) != charts.Frame():
-        raise ValueError("Labels and scales need axes, which only lines and still pictures of a plane have.")
-    if is_animation and frame.ax is not None:
-        raise ValueError("An animation cannot be drawn into ax.")
+    with collective(comm):
+        if dim > 1 and not is_plane and replace(frame, ax=None) != charts.Frame():
+            raise ValueError(
+                "Labels and scales need axes, which only lines and still pictures of a plane have."
+            )
+        if is_animation and frame.ax is not None:
+            raise ValueError("An animation cannot be drawn into ax.")
     times = (
         _spread(times, _MOST_FRAMES)
         if is_animation
@@ -103,7 +110,10 @@ def _save(path: Path, images: Iterable[Array]) -> None:
             "duration": max(60, 3000 // len(frames)),
             "loop": 0,
         }
-        frames[0].save(path, **(animation if path.suffix.lower() == ".gif" else {}))
+        kind = _PILLOW_FORMATS[path.suffix.lower()]
+        picture = io.BytesIO()
+        frames[0].save(picture, kind, **(animation if kind == "GIF" else {}))
+        write_file(path, picture.getvalue())
 
 
 def _lines(

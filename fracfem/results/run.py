@@ -1,7 +1,5 @@
 """What the outputs of one run share."""
 
-from pathlib import Path
-
 from dolfinx import fem
 
 from fracfem.checks import Array
@@ -10,6 +8,7 @@ from fracfem.model.boundary import Dirichlet
 from fracfem.model.quantities import Flux, Quantity
 from fracfem.results.changes import Trace, Values
 from fracfem.results.observers import Observer, observer
+from fracfem.results.tables import GrowingTables
 from fracfem.space.system import System
 
 _MOST_OBSERVERS = 32  # Each holds a vector.
@@ -28,7 +27,7 @@ class Run:
     def __init__(self, system: System, times: Array) -> None:
         self.system, self.times = system, times
         self.resumed = False
-        self.tables: set[Path] = set()
+        self.tables = GrowingTables()
         self._observers: dict[Quantity, Observer] = {}
         self.values = Values(system, with_initial=True)
         data = system.data

@@ -13,7 +13,7 @@ from fracfem import checks
 from fracfem.checks import Array
 from fracfem.integrators.trajectory import Samples, Trajectory
 from fracfem.model.quantities import Quantity
-from fracfem.parallel import on_root
+from fracfem.parallel import collective, on_root
 from fracfem.results import charts, pictures, tables
 from fracfem.results.run import Run
 from fracfem.results.series import SeriesWriter, series_path
@@ -164,7 +164,8 @@ class Solution:
         """Write the field `u` at `times` as a ParaView series. Returns the path.
 
         Args:
-            path: `name.pvd`. Its pieces go into `name_series/`.
+            path: `name.pvd`. Its pieces go into `name_series/`. An earlier series is replaced once the new
+                one is whole.
 
         Example:
             >>> solution = ff.solve(ff.Problem(ff.unit_interval(32), ff.Caputo(0.5), initial=1), [0.01, 1])
@@ -172,8 +173,7 @@ class Solution:
             True
         """
         writer = SeriesWriter(series_path(path), self._run.system.field_space, self._run.times)
-        for t in self._run.times:
-            writer.write(self.at(t))
+        writer.write_all(map(self.at, self._run.times))
         return Path(path)
 
     def plot(
@@ -211,7 +211,9 @@ class Solution:
             True
         """
         times = self._run.times if t is None else np.array([checks.number("t", t, at_least=0)])
-        frame, style = charts.Frame(xlabel, ylabel, xscale, yscale, ax), pictures.Style(cmap, clim, edges)
+        with collective(self._run.system.comm):  # Rank 0 alone may have axes.
+            frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax)
+        style = pictures.Style(cmap, clim, edges)
         file = None if (named := frame.destination(path, "u.png")) is None else Path(named)
         return pictures.draw(file, self._run.system.field_space, self.at, times, style, frame)
 
@@ -242,10 +244,11 @@ class Solution:
             >>> solution.plot_quantities("mass.png", {"mass": ff.Integral()}, yscale="log").exists()
             True
         """
-        frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(self.times)
+        comm = self._run.system.comm
+        with collective(comm):  # Rank 0 alone may have axes.
+            frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(self.times)
         if not (curves := {name: self.observe(each) for name, each in tables.named(quantities).items()}):
             raise ValueError("quantities must hold at least one quantity.")
-        comm = self._run.system.comm
         return charts.deliver(comm, path, lambda: charts.draw_curves(frame, self.times, curves))
 
     def _repr_png_(self) -> bytes | None:
@@ -290,7 +293,8 @@ class Snapshot:
 
         Args:
             path: The file. A run's first call starts it anew, but keeps the rows from before a checkpoint.
-            quantities: A list of quantities, or a dict that names their columns.
+            quantities: A list of quantities, or a dict that names their columns. A table that is continued
+                may gain columns or change their order, but not lose any.
 
         Example:
             >>> problem = ff.Problem(ff.unit_interval(32), ff.Caputo(0.5), initial=1)
@@ -301,12 +305,5 @@ class Snapshot:
         """
         run, path, columns = self._run, Path(path), tables.named(quantities)
         row = [self.t, *map(self.observe, columns.values())]
-
-        def start() -> None:
-            tables.write_csv(
-                path, ["t", *columns], [*(tables.rows_before(path, self.t) if run.resumed else []), row]
-            )
-
-        on_root(run.system.comm, (lambda: tables.append_csv(path, row)) if path in run.tables else start)
-        run.tables.add(path)
+        on_root(run.system.comm, lambda: run.tables.add_row(path, columns, row, run.resumed))
         return path

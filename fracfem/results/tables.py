@@ -2,10 +2,11 @@
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
-from fracfem.files import atomically, require_writable, writing
+from fracfem.files import append, write_file
 from fracfem.model.quantities import Quantity
 from fracfem.results.observers import may_change
 
@@ -40,18 +41,53 @@ def _as_text(name: object) -> str:
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    require_writable(path)
-    with atomically(path) as file:
-        file.write(_encoded([map(_as_text, header), *rows]))
+    write_file(path, _encoded([map(_as_text, header), *rows]))
 
 
-def append_csv(path: Path, row: Iterable[object]) -> None:
-    with writing(path), path.open("ab") as file:
-        file.write(_encoded([row]))
+class GrowingTables:
+    """The CSV files to which one run adds a row at each time. The first column of each is t."""
+
+    def __init__(self) -> None:
+        self._headers: dict[Path, list[str]] = {}
+
+    def add_row(self, path: Path, names: Iterable[str], row: Sequence[float], resumed: bool) -> None:
+        """A run's first row starts the file anew, but a resumed run keeps the rows of earlier times."""
+        header = ["t", *map(_as_text, names)]
+        key = path.resolve()
+        if self._headers.get(key) == header and path.exists():
+            append(path, _encoded([row]))
+            return
+        earlier = []
+        if path.is_file() and (resumed or key in self._headers):
+            earlier = _rows_before(path, math.inf if key in self._headers else row[0], header)
+        write_csv(path, header, [*earlier, row])
+        self._headers[key] = header
 
 
-def rows_before(path: Path, t: float) -> list[list[str]]:
-    """The complete rows of an earlier, perhaps killed, run that come before time t."""
-    text = path.read_text(encoding="utf-8") if path.exists() else ""
-    rows = list(csv.reader(io.StringIO(text[: text.rfind("\n") + 1])))
-    return [row for row in rows[1:] if float(row[0]) < t]
+def _rows_before(path: Path, t: float, header: list[str]) -> list[list[str]]:
+    """The complete rows before time t, each value under its own name in `header`. New columns are empty."""
+    content = path.read_bytes()
+    complete = content[: content.rfind(b"\n") + 1]  # A killed run may have left half a row.
+    try:
+        table = [row for row in csv.reader(io.StringIO(complete.decode("utf-8-sig"), newline="")) if row]
+        rows = [row for row in table[1:] if float(row[0]) < t]
+    except (ValueError, csv.Error):
+        raise ValueError(
+            f"Cannot continue {path}: it is not a table of times. Choose another file."
+        ) from None
+    if not rows or (old_header := [_as_text(name) for name in table[0]]) == header:
+        return rows
+    old_columns = _numbered(old_header)
+    new_columns = _numbered(header)
+    if lost := [name for name, count in old_columns if (name, count) not in new_columns]:
+        raise ValueError(
+            f"Cannot continue {path}: it has the column {', '.join(map(repr, lost))}, which quantities "
+            "lacks. Keep its columns under their names, or choose another file."
+        )
+    records = (dict(zip(old_columns, row, strict=False)) for row in rows)
+    return [[record.get(column, "") for column in new_columns] for record in records]
+
+
+def _numbered(header: list[str]) -> list[tuple[str, int]]:
+    """Each name with the count of its earlier uses, since a quantity too may be called t."""
+    return [(name, header[:place].count(name)) for place, name in enumerate(header)]

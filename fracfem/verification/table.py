@@ -9,8 +9,9 @@ from mpi4py import MPI
 import numpy as np
 
 from fracfem.checks import Array
-from fracfem.files import atomically, require_writable
+from fracfem.files import write_file
 from fracfem.parallel import on_root
+from fracfem.results import charts
 from fracfem.results.tables import write_csv
 
 _LATEX_NORMS = {"L2": "L^2", "H1": "H^1", "L2(QT)": "L^2(Q_T)", "max": r"L^\infty(L^2)"}
@@ -93,14 +94,8 @@ class Convergence:
         text = "\n".join(
             [r"\begin{tabular}{rrr}", r"\hline", head, r"\hline", *body, r"\hline", "\\end{tabular}\n"]
         )
-
-        def write(target: Path) -> None:
-            require_writable(target)
-            with atomically(target) as file:
-                file.write(text.encode())
-
         if path is not None:
-            on_root(self._comm, lambda: write(Path(path)))
+            on_root(self._comm, lambda: write_file(Path(path), text.encode()))
         return text
 
     def plot(self, path: str | os.PathLike[str] = "convergence.png") -> Path:
@@ -114,8 +109,7 @@ class Convergence:
             >>> ff.convergence_study(problem, 1, steps=[10, 20], method=ff.L1).plot("study.png").exists()
             True
         """
-        on_root(self._comm, lambda: self._draw(Path(path)))
-        return Path(path)
+        return on_root(self._comm, lambda: self._draw(Path(path)))
 
     @property
     def _sign(self) -> int:
@@ -130,10 +124,9 @@ class Convergence:
         rows = list(zip(sizes, (f"{error:.3e}" for error in self.errors), rates, strict=True))
         return rows if self.expected_rate is None else [*rows, ("theory", "", f"{self.expected_rate:.2f}")]
 
-    def _draw(self, path: Path) -> None:
+    def _draw(self, path: Path) -> Path:
         from matplotlib.figure import Figure
 
-        require_writable(path)
         figure = Figure(figsize=(5.5, 4.2), dpi=120, layout="constrained")
         axes = figure.subplots()
         axes.loglog(self.sizes, self.errors, "o-", label=f"observed, last rate {self.rates[-1]:.2f}")
@@ -145,4 +138,4 @@ class Convergence:
         axes.set(xlabel=self.refined, ylabel=self._label(f"${_LATEX_NORMS[self.norm]}$"))
         axes.grid(alpha=0.3)
         axes.legend()
-        figure.savefig(path)
+        return charts.save(figure, path, figure.dpi)
