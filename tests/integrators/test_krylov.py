@@ -64,6 +64,14 @@ def test_delta_gamma_takes_at_most_20_solves():
     assert distance(solution.at(0.1), ff.solve(problem, 0.1, method=ff.BDF(5, 200)).at(0.1)) < 1e-8
 
 
+def test_a_rough_datum_does_not_make_a_short_run_look_long():
+    """Its first vector decays fast. A solve for the slowest mode would take a shift of its own."""
+    problem = ff.Problem(ff.unit_cube(16, SELF), ff.Caputo(0.5), initial=ff.PointDelta([0.5] * 3))
+    stats = ff.solve(problem, [0.001, 0.01, 0.5]).stats
+    assert stats.linear_solves == stats.history_vectors
+    assert stats.factorisations == 1
+
+
 def test_several_sources_that_nearly_cancel_the_initial_data():
     sources = [ff.PointDelta((0.3, 0.4), -30), ff.Separable(lambda t: t, lambda x: x[1] > 0.5)]
     problem = ff.Problem(DOMAINS[1], ff.Caputo(0.7), initial=ff.PointDelta((0.3, 0.4)), source=sources)

@@ -79,10 +79,6 @@ class Projection:
         """Grow the bases until the bound is within `slack` times the tolerance."""
         if not self._bases:
             self._start(equation)
-        least_symbol = float(symbol(equation, 1 / self._last))
-        slowest = min((basis.reduced.slowest for basis in self._bases.values()), default=0.0)
-        if not self._knows_lowest and (self._has_advection or slowest > _LONG_RUN * least_symbol):
-            self._find_lowest()
         if not all(self._grow_for(equation, watch, slack) for watch in self._watches):
             # The vectors hold the rounding of the assembled K, so they are all made again.
             self._products.use_differences()
@@ -118,6 +114,18 @@ class Projection:
             self._bases[datum] = Basis(self._system, self._products, datum.moments)
             self._bases[datum].add(solution, shift)
 
+    def _needs_lowest(self, equation: Equation) -> bool:
+        """Whether a lower bound on the rate of decay is worth a solve. Without one, the probes span more."""
+        if self._knows_lowest:
+            return False
+        if self._has_advection:
+            return True
+        # A first vector is as rough as its datum, and its Rayleigh quotient may lie far above the least rate.
+        if self.vectors <= len(self._bases):
+            return False
+        slowest = min(basis.reduced.slowest for basis in self._bases.values())
+        return slowest > _LONG_RUN * float(symbol(equation, 1 / self._last))
+
     def _find_lowest(self) -> None:
         """The longest stay in the domain bounds the rate of decay from below (eq. 3.9)."""
         system = self._system
@@ -132,6 +140,10 @@ class Projection:
         evaluation = self._evaluation(equation, watch)
         estimates: dict[Input, Estimate] = {}
         while True:
+            if self._needs_lowest(equation):
+                self._find_lowest()
+                evaluation = self._evaluation(equation, watch)
+                estimates.clear()
             for datum, basis in self._bases.items():
                 if datum not in estimates:
                     if not self._control_rounding(basis, evaluation):
