@@ -12,7 +12,8 @@ from petsc4py import PETSc
 
 from fracfem.algebra import verdict
 from fracfem.algebra.matrix import Matrix
-from fracfem.algebra.policy import TINY, SolverError, SolverPolicy, Work, refused
+from fracfem.algebra.policy import TINY, SolverError, SolverPolicy, Work
+from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 
@@ -27,6 +28,7 @@ _ROUNDED_MASS = 1e-12  # A smaller relative defect of mass is rounding, and not 
 _DIRECT_TYPES = ("preonly", "none")  # PETSc's two names for applying the preconditioner once.
 
 
+@logged("Solve")
 def _run(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array, work: Work) -> Array:
     started = time.perf_counter()
     matrix.apply(ksp.solve, rhs, solution)
@@ -34,6 +36,11 @@ def _run(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array, work: Work
     if ksp.getConvergedReason() <= 0:
         raise SolverError(verdict.failure(ksp))
     return solution
+
+
+@logged("SolverSetUp")
+def _set_up(ksp: PETSc.KSP) -> None:
+    ksp.setUp()
 
 
 class ShiftedSolver:
@@ -72,6 +79,7 @@ class ShiftedSolver:
     def tolerance(self) -> float:
         return 0.0 if self._is_direct else self._ksp.getTolerances()[0]
 
+    @logged("SolverSetUp")
     def prepare(self, shift: float, stiffness: Matrix) -> "ShiftedSolver":
         """Take this σ and K for the solves that follow."""
         started = time.perf_counter()
@@ -91,8 +99,8 @@ class ShiftedSolver:
         scaled = rhs if self._scale == 1 else self._scale * rhs
         try:
             solution = (self._set_up_and_solve if self._needs_set_up else self._solve)(scaled, guess)
-        except PETSc.Error as error:
-            raise refused(self._policy.options, error) from None
+        except (SolverError, PETSc.Error) as error:
+            raise self._policy.explained(error) from None
         if self._is_lagging:
             # A new set-up is due once the old one has wasted as many iterations as that costs.
             self._wasted_iterations += max(self._iterations - self._fresh_iterations, 0)
@@ -144,7 +152,7 @@ class ShiftedSolver:
             self._ksp.getPC().setReusePreconditioner(False)
             self._ksp.setInitialGuessNonzero(False)
             self._is_direct = self._type in _DIRECT_TYPES
-            self._ksp.setUp()
+            _set_up(self._ksp)
             work.factorisations += 1
             work.factor_seconds += time.perf_counter() - started
             solution = self._solve(rhs, guess)

@@ -8,6 +8,7 @@ from dolfinx import cpp, fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
+from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
 from fracfem.parallel import lasting
 
@@ -47,6 +48,7 @@ class Matrix:
         """A zero matrix of the same sparsity."""
         return Matrix(self.mat.duplicate())
 
+    @logged("Assembly")
     def assemble(self, form: fem.Form | ufl.Form, add: bool = False) -> "Matrix":
         if not add:
             self.mat.zeroEntries()
@@ -75,6 +77,7 @@ class Matrix:
         return reuse or Matrix(block)
 
 
+@logged("Assembly")
 def mass_matrix(form: fem.Form, consistent_share: float) -> Matrix:
     """`θ M + (1 − θ) diag(M 1)` for a form's M. It keeps its zeros, and so has the sparsity of all others."""
     pattern = fem.create_sparsity_pattern(form)

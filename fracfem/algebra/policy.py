@@ -1,6 +1,6 @@
 """Which PETSc solver suits a problem, and how the user's options reach it."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import count
@@ -21,14 +21,28 @@ _LARGEST_DIRECT = {"few": {1: np.inf, 2: 2e6, 3: 8e3}, "many": {1: np.inf, 2: 2e
 # PETSc's own factors solve fastest; MUMPS factorises large and 3D matrices faster, and runs in parallel.
 _LARGEST_NATIVE = {"few": {1: np.inf, 2: 5e4, 3: 3e3}, "many": {1: np.inf, 2: 3e5, 3: 3e3}}
 _LARGEST_REDUNDANT = 2e4  # Each rank solves all of such a system sooner than they could share it.
-_LARGEST_GRADED = 3.5e5  # Grading leaves the factors little fill, and with a high degree it slows multigrid.
+_LARGEST_GRADED = 3.5e5  # Grading leaves so little fill that the factors keep up with p-multigrid.
 _EASY_CONDITION = 100  # Short steps leave M in charge, and CG with Jacobi then beats multigrid.
 
 _ANY_PIVOT = {"pc_factor_zeropivot": 1e-300}  # The test is absolute, and a coefficient may span decades.
 _NATIVE = {"pc_factor_mat_ordering_type": "nd", **_ANY_PIVOT}
 _MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 _QUICK_ORDERING = {"mat_mumps_icntl_7": 0}  # Minimum degree: found sooner, with a little more fill.
-_MULTIGRID = {"pc_type": "gamg"}
+_GAMG = {"pc_type": "gamg"}
+# Two levels: symmetric Gauss–Seidel on A, before and after one cycle of GAMG on PᵀAP, which has degree 1.
+_P_MULTIGRID = {
+    "pc_type": "mg",
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+    "mg_coarse_mg_levels_pc_type": "sor",
+}
+_GAMG_OPTIONS = ("pc_gamg_", "pc_mg_", "mg_")  # How the names of the options that tune GAMG begin.
+# The methods that take a matrix for symmetric, whatever it is.
+_SYMMETRIC_METHODS = {"cholesky", "icc", "cg", "fcg", "pipecg", "groppcg", "cr", "pipecr", "minres", "symmlq"}
 
 _PREFIXES = (f"fracfem{number}_" for number in count())
 
@@ -68,7 +82,9 @@ class SolverPolicy:
     size: int
     symmetric: bool
     options: Mapping[str, Any]
-    is_graded: bool = False  # A mesh of a high degree, with cells of very different sizes.
+    is_graded: bool  # A mesh of a high degree, with cells of very different sizes.
+    # Gives P, from degree 1 to the unknowns of a higher degree, if there is such a coarse level.
+    prolongation: Callable[[], PETSc.Mat | None]
     work: Work = field(default_factory=Work)
     is_customised: bool = field(init=False)
 
@@ -95,8 +111,19 @@ class SolverPolicy:
         if is_easy and self.size > _LARGEST_DIRECT["few"][self.dim]:
             return iterative | {"pc_type": "jacobi"}
         if self.size > max(_LARGEST_DIRECT[use][self.dim], _LARGEST_GRADED if self.is_graded else 0):
-            return iterative | _MULTIGRID
-        return self._direct(use) or iterative | _MULTIGRID
+            return iterative | self._multigrid()
+        return self._direct(use) or iterative | self._multigrid()
+
+    def _multigrid(self) -> dict[str, Any]:
+        """p-multigrid, unless the degree is 1 or the user's options are meant for GAMG's levels."""
+        tunes_gamg = any(name.startswith(_GAMG_OPTIONS) for name in self.options)
+        if tunes_gamg or self.prolongation() is None:
+            return _GAMG
+        # Each rank sweeps its own block. Where three blocks meet, that may overshoot and leave the cycle
+        # indefinite, which CG cannot take. Chebyshev's method damps the sweep by an estimated eigenvalue.
+        if self.symmetric and self.comm.size > 2:
+            return _P_MULTIGRID | {"mg_levels_ksp_type": "chebyshev"}
+        return _P_MULTIGRID
 
     def _direct(self, use: str) -> dict[str, Any] | None:
         """The fastest factorisation, if this build of PETSc has one for these ranks."""
@@ -124,17 +151,44 @@ class SolverPolicy:
         try:
             for name, value in options.items():
                 database[name] = value
+            if defaults.get("pc_type") == "mg":
+                self._set_levels(solver.getKSP() if isinstance(solver, PETSc.SNES) else solver)
             yield
             if unused := [name for name in self.options if not PETSc.Options().used(prefix + name)]:
                 checks.warn(f"PETSc did not use these petsc_options: {', '.join(unused)}.", UserWarning)
         except PETSc.Error as error:
-            raise refused(options, error) from None
+            raise _refused(options, error) from None
         finally:
             for name in options:
                 del database[name]
 
+    def _set_levels(self, ksp: PETSc.KSP) -> None:
+        """The part of p-multigrid that no option can give."""
+        pc = ksp.getPC()
+        pc.setType("mg")
+        pc.setMGLevels(2)
+        pc.setMGInterpolation(1, self.prolongation())
 
-def refused(options: Mapping[str, Any], error: PETSc.Error) -> SolverError:
+    def explained(self, error: SolverError | PETSc.Error) -> SolverError:
+        """The error of a failed solve. It names first any option that takes the matrix for symmetric.
+
+        Such options are not refused beforehand, since `icc` can precondition GMRES, and the Jacobian of a
+        plain reaction is symmetric.
+        """
+        if isinstance(error, PETSc.Error):
+            error = _refused(self.options, error)
+        values = [*self.options.values(), *PETSc.Options().getAll().values()]
+        unsuited = sorted(_SYMMETRIC_METHODS & {str(value).lower() for value in values})
+        if self.symmetric or not unsuited:
+            return error
+        return SolverError(
+            f"A symmetric matrix is needed for {' and '.join(unsuited)}, but a velocity or a nonlinear term "
+            "can make it nonsymmetric. In the PETSc options, choose the pc_type lu, or the ksp_type gmres "
+            f"with the pc_type ilu or bjacobi. {error}"
+        )
+
+
+def _refused(options: Mapping[str, Any], error: PETSc.Error) -> SolverError:
     return SolverError(f"PETSc failed with the options {dict(options)}:\n{error}")
 
 

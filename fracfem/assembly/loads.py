@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from fracfem.algebra.profiling import logged
 from fracfem.assembly.cubature import Cubature
 from fracfem.assembly.density import Density
 from fracfem.assembly.fields import as_callable, call, may_jump, require_finite
@@ -50,6 +51,7 @@ class Load:
             weights = np.array([mass.weight for mass in masses])
             self._parts.append((None, lambda t: _masses(V, name, points, weights, density)))
 
+    @logged("Assembly")
     def __call__(self, t: float | None = None) -> Array:
         total = np.zeros(owned_size(self._V))
         for factor, assembler in self._parts:

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from fracfem import checks
+from fracfem.algebra.profiling import logged
 from fracfem.assembly.activity import Activity, as_in_format_1
 from fracfem.checks import Array
 from fracfem.files import atomically, require_writable, writing
@@ -93,6 +94,7 @@ class CheckpointFile:
             return steps_done - self._saved_step >= self._checkpoint.steps
         return self._comm.bcast(time.monotonic() - self._saved_at >= self._checkpoint.seconds)
 
+    @logged("Checkpoint")
     def save(self, header: dict[str, Any], vectors: Iterable[tuple[str, Array]]) -> None:
         """`header` must hold `steps_done`."""
         is_root = self._comm.rank == 0

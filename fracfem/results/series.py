@@ -13,6 +13,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
+from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
 from fracfem.files import (
     atomically,
@@ -84,6 +85,7 @@ class SeriesWriter:
         ):  # No call of `write` will follow, and a killed run may have left a short list.
             self.write_all([])
 
+    @logged("Output")
     def write(self, u: fem.Function) -> None:
         """Add the next frame."""
         if self._written == self._kept:

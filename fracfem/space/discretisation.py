@@ -1,7 +1,7 @@
 """A problem's operator on a finite element space: M, K, and which dofs are free."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 from mpi4py import MPI
@@ -22,6 +22,7 @@ from fracfem.parallel import lasting, reduce, require_communicators
 from fracfem.space.boundary import Boundary
 from fracfem.space.elements import SpaceMethod, lagrange_space
 from fracfem.space.medium import Medium
+from fracfem.space.prolongation import prolongation
 from fracfem.space.stiffness import Stiffness
 
 _GRADED = 1e5  # The ratio of the masses of dofs in cells whose widths differ some twentyfold.
@@ -56,7 +57,10 @@ class Discretisation:
         _doubt_geometry(self.domain, self.data)  # After the errors, which say more.
         dim, symmetric = self.domain.mesh.topology.dim, self.stiffness.is_symmetric
         is_graded = dim == 3 and method.degree > 1 and self._spread_of_masses() > _GRADED
-        self.policy = SolverPolicy(self.comm, dim, self.global_size, symmetric, petsc_options, is_graded)
+        from_degree_1 = cache(partial(prolongation, self.V, self.free))
+        self.policy = SolverPolicy(
+            self.comm, dim, self.global_size, symmetric, petsc_options, is_graded, from_degree_1
+        )
         self.solve_mass = MassSolver(self.mass, self.policy.work)
         # Not a method: the loads keep it, and a reference cycle would delay freeing the matrices.
         self.extend = partial(_extend, self.full_mass, self.solve_mass, self.free)

@@ -8,7 +8,8 @@ from petsc4py import PETSc
 
 from fracfem.algebra import verdict
 from fracfem.algebra.matrix import Matrix
-from fracfem.algebra.policy import TINY, SolverError, reason_name, refused
+from fracfem.algebra.policy import TINY, SolverError, reason_name
+from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.space.discretisation import Discretisation
@@ -73,6 +74,7 @@ class NewtonSolver:
         self._snes.setTolerances(max_it=_MOST_ITERATIONS)
         self._tighten()
 
+    @logged("Newton")
     def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
         started = time.perf_counter()
         self._stage.pose(t, shift, rhs)
@@ -80,8 +82,11 @@ class NewtonSolver:
         with np.errstate(all="ignore"):
             if self._policy.is_customised:
                 self._stage.evaluate(guess)  # Another type of SNES need not begin at the guess.
-            self._iterate()
-            self._correct()
+            try:
+                self._iterate()
+                self._correct()
+            except (SolverError, PETSc.Error) as error:
+                raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
         return self._x.array.copy()
 
@@ -92,10 +97,7 @@ class NewtonSolver:
     def _iterate(self) -> None:
         snes, policy, work = self._snes, self._policy, self._policy.work
         if self._is_set_up:
-            try:
-                snes.solve(None, self._x)
-            except PETSc.Error as error:
-                raise refused(policy.options, error) from None
+            snes.solve(None, self._x)
         else:
             with policy.configuring(snes, policy.defaults(1, np.inf)):
                 snes.setFromOptions()

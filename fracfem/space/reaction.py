@@ -16,6 +16,7 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fracfem.algebra.matrix import Matrix
+from fracfem.algebra.profiling import logged
 from fracfem.assembly.forcing import Forcing
 from fracfem.assembly.forms import weighted
 from fracfem.assembly.supports import Support
@@ -116,6 +117,7 @@ class Reaction:
         """What the terms see at the free dofs."""
         return self._values(w, t)[self._free]
 
+    @logged("Assembly")
     def full_vector(self, w: Array, t: float, beside: Array | None = None) -> Array:
         """It is NaN if a pole lies between w and `beside`, since no solution crosses one."""
         assign(self._p, self._values(w, t))

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 from fracfem.algebra.linear import ShiftedSolver
+from fracfem.algebra.profiling import logged
 from fracfem.assembly.activity import Activity
 from fracfem.assembly.density import Density
 from fracfem.assembly.forcing import Forcing
@@ -33,6 +34,7 @@ class System(Discretisation):
     (theory, eq. 1.2 and 1.3).
     """
 
+    @logged("System")
     def __init__(self, problem: Problem, method: SpaceMethod, petsc_options: Mapping[str, Any]) -> None:
         super().__init__(problem, method, petsc_options)
         data, zero = self.data, Forcing(self.comm, owned_size(self.V))

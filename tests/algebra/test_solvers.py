@@ -86,3 +86,50 @@ def test_a_failure_of_mumps_gives_its_code(reaction):
     options = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_23": 1}
     with pytest.raises(ff.SolverError, match=r"INFOG\(1\) = -(9|19) .*mat_mumps_icntl_"):
         mean(problem, options)
+
+
+PLATE = ff.unit_square(12, MPI.COMM_SELF)
+NONSYMMETRIC = {
+    "Krylov": ({"velocity": (3, 1)}, None),
+    "stepper": ({"velocity": (3, 1)}, ff.BDF(2, 20)),
+    "stages": ({"velocity": (3, 1)}, ff.RadauCQ(2, 4)),
+    "Newton": ({"velocity": (9, 3), "reaction": lambda u: -u * u}, ff.BDF(2, 20)),
+    "diffusivity": ({"diffusivity": ff.Nonlinear(lambda u: 1 + 9 * u * u)}, ff.BDF(2, 20)),
+}
+FOR_SYMMETRIC = [
+    {"ksp_type": "preonly", "pc_type": "cholesky"},
+    {"ksp_type": "preonly", "pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
+    {"ksp_type": "preonly", "pc_type": "redundant", "redundant_pc_type": "cholesky"},
+    {"ksp_type": "cg", "pc_type": "icc"},
+    {"ksp_type": "cg", "pc_type": "jacobi"},
+    {"ksp_type": "minres", "pc_type": "jacobi"},
+    {"pc_type": "icc"},
+]
+
+
+@pytest.mark.parametrize("kind", NONSYMMETRIC)
+def test_a_method_for_symmetric_matrices_is_right_or_named(kind):
+    data, method = NONSYMMETRIC[kind]
+    problem = ff.Problem(PLATE, ff.Caputo(0.5), initial=1, **data)
+    exact = mean(problem, None, method)
+    for options in FOR_SYMMETRIC:
+        try:
+            assert mean(problem, options, method) == pytest.approx(exact, rel=1e-7), options
+        except ff.SolverError as error:
+            assert "A symmetric matrix is needed" in str(error), options
+
+
+def test_a_method_for_symmetric_matrices_is_named_from_the_database(monkeypatch):
+    monkeypatch.setattr(policy, "_PREFIXES", iter(["fracfem0_"]))
+    PETSc.Options()["fracfem0_redundant_pc_type"] = "cholesky"
+    problem = ff.Problem(PLATE, ff.Caputo(0.5), initial=1, velocity=(3, 1))
+    try:
+        with pytest.raises(ff.SolverError, match="symmetric matrix is needed for cholesky"):
+            mean(problem, {"ksp_type": "preonly", "pc_type": "redundant"}, None)
+    finally:
+        del PETSc.Options()["fracfem0_redundant_pc_type"]
+
+
+def test_cholesky_serves_the_symmetric_jacobian_of_a_reaction():
+    problem = PROBLEMS["semilinear"]
+    assert mean(problem, FOR_SYMMETRIC[0]) == pytest.approx(mean(problem), rel=1e-10)

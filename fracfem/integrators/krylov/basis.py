@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from fracfem.algebra.profiling import logged
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.integrators.krylov.products import ROUNDOFF, Products
@@ -83,6 +84,7 @@ class Basis:
             self._reduced = kind(self.stiffness, self._constants)
         return self._reduced
 
+    @logged("Basis")
     def add(self, vector: Array, shift: float) -> None:
         """Orthonormalise and keep the result of a solve with this shift."""
         system, vector = self._system, vector.copy()

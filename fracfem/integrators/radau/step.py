@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import blas
 
 from fracfem.algebra.matrix import Matrix
+from fracfem.algebra.profiling import logged
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.laplace.quadrature import composite_rule
@@ -30,6 +31,7 @@ class Past:
             modes[relaxations.is_wave] = -system.solve_mass(system.rate_moments[system.free])
         return cls(system.initial.copy(), modes)
 
+    @logged("History")
     def advance(self, step_map: StepMap, increments: Array) -> None:
         self.state = self.state + increments[-1]
         if self.modes.size:

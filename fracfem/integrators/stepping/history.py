@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.linalg import blas
 
+from fracfem.algebra.profiling import logged
 from fracfem.algebra.storage import VectorBlock, require_memory
 from fracfem.checks import Array
 from fracfem.parallel import collective
@@ -71,6 +72,7 @@ class History:
         """The modes, then the X_j that they have not absorbed."""
         return self._storage.array[: self._row(self.done)]
 
+    @logged("History")
     def begin_step(self) -> tuple[Array, float]:
         """For the next step n: a row that holds `Σ_{j<n} C[n, j] X_j`, and C[n, n].
 
