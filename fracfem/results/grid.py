@@ -45,9 +45,19 @@ def oriented(grid: Grid, gdim: int) -> Grid:
     cells = grid.cells.copy()
     for chunk in chunks(len(cells)):
         block = cells[chunk]
-        is_inverted = np.linalg.det(gradients @ grid.points[block, :tdim]) < 0
+        # Axes of the Jacobian: reference direction, cell, coordinate.
+        jacobian = np.tensordot(gradients, grid.points.take(block.T, axis=0), axes=1)
+        is_inverted = _determinants(jacobian) < 0
         block[is_inverted] = block[is_inverted][:, mirrored]
     return grid._replace(cells=cells)
+
+
+def _determinants(jacobian: Array) -> Array:
+    """Written out, since LAPACK would be called once for each cell."""
+    if len(jacobian) == 1:
+        return jacobian[0, :, 0]
+    normal = np.cross(jacobian[0], jacobian[1])
+    return normal[:, 2] if len(jacobian) == 2 else np.einsum("ci,ci->c", normal, jacobian[2])
 
 
 def _equispaced_element(shape: str, nodes: int) -> basix.finite_element.FiniteElement:
