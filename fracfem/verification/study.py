@@ -16,6 +16,7 @@ from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.shapes import is_unit_box, unit_cube, unit_interval, unit_square
 from fracfem.integrators.choice import refusal
+from fracfem.integrators.stepping.resolution import UNRESOLVED
 from fracfem.model.data import takes_time
 from fracfem.model.problem import Problem, data_of
 from fracfem.results.solution import Solution
@@ -105,6 +106,7 @@ def convergence_study(
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", TOO_COARSE, checks.AccuracyWarning)  # A study measures that itself.
+        warnings.filterwarnings("ignore", UNRESOLVED, checks.AccuracyWarning)
         resolved = _resolve(reference, runs, refines_space=meshes is not None)
         errors = np.array([run.error(resolved, relative) for run in runs])
     rate = inferred if expected_rate is None else expected_rate

@@ -154,5 +154,5 @@ def test_a_reaction_that_starts_from_nothing_or_dies_out():
 @pytest.mark.parametrize("scheme", [ff.Alikhanov, ff.CrankNicolson])
 def test_ringing_near_order_one_warns(scheme):
     problem = ff.Problem(ff.unit_interval(200, SELF), ff.Caputo(0.99), initial=ff.PointDelta(0.5))
-    with pytest.warns(ff.AccuracyWarning, match="rings"):
+    with pytest.warns(ff.AccuracyWarning, match="do not resolve the solution"):
         ff.solve(problem, 0.1, method=scheme(100))

@@ -55,5 +55,5 @@ def test_petrov_galerkin_is_right_or_warns(alpha, steps, initial, recwarn):
     error = distance(
         ff.solve(problem, 0.1, method=ff.PetrovGalerkin(steps)).at(0.1), ff.solve(problem, 0.1).at(0.1)
     )
-    has_warned = any("cannot resolve the initial data" in str(each.message) for each in recwarn)
+    has_warned = any("do not resolve the solution" in str(each.message) for each in recwarn)
     assert error > 0.02 if has_warned else error < 0.5

@@ -66,13 +66,26 @@ def test_the_check_fails_for_the_one_number_that_is_off(tmp_path):
 
 def test_the_demo_on_two_ranks(tmp_path):
     output = mpirun(2, DEMO, "--n", 16, "--steps", 20, cwd=tmp_path).stdout
-    assert output.count("Finite volume") == 1
+    assert output.count("Finite volume") == output.count('"published" is from Jin, Lazarov and Zhou') == 1
     lines = output.splitlines()
     ours, published = lines[lines.index("Galerkin") + 2 :][:2]
     assert published.split()[-2:] == ["5.37e-2", "1.56e-2"]
     assert float(ours.split()[-3]) == pytest.approx(1.482e-2, rel=0.01)
     assert (tmp_path / "results/delta_gamma/u.pvd").read_text().count("<DataSet") >= 20
     assert (tmp_path / "results/delta_gamma/u.png").exists() or "No picture" in output
+
+
+def test_the_demo_warns_of_frames_that_are_over_one_percent_off(tmp_path):
+    coarse, fine = (
+        mpirun(1, DEMO, "--n", 8, "--scheme", "bdf1", "--steps", n, cwd=tmp_path) for n in (20, 60)
+    )
+    assert "% off at t = 0.0005" in coarse.stderr
+    assert "The series is" not in fine.stderr
+
+
+def test_the_demo_names_the_flags_that_it_ignores(tmp_path):
+    output = mpirun(1, DEMO, "--space-tol", 0.1, "--scheme", "l1", "--steps", 2, cwd=tmp_path).stdout
+    assert "--scheme and --steps are ignored" in output
 
 
 def test_the_demo_explains_its_options_once():

@@ -1,5 +1,7 @@
 """The past of a stepper: the sums `Σ_{j<n} C[n, j] X_j`, a block of steps at a time."""
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.linalg import blas
 
@@ -10,7 +12,6 @@ from fracfem.parallel import collective
 from fracfem.schemes.exponentials import CompressionError
 from fracfem.schemes.memory import Memory, Modes
 from fracfem.schemes.method import HistoryKind
-from fracfem.space.system import System
 
 # Modes cost about as much as a full history of 500 steps. A history that outgrows the caches, at some
 # 3e7 numbers, is compressed sooner.
@@ -21,18 +22,20 @@ _FULL_BLOCK, _COMPRESSED_BLOCK, _SHORTEST_BLOCK = 32, 16, 4
 _FEW_VECTORS = 100
 
 
-def choose_modes(system: System, memory: Memory, steps: int, kind: HistoryKind) -> Modes | None:
+def choose_modes(
+    comm: MPI.Comm, global_size: int, memory: Memory, steps: int, kind: HistoryKind
+) -> Modes | None:
     """Modes if the history is to be compressed (theory, eq. 4.10)."""
-    is_large = steps * system.global_size > _LARGE
+    is_large = steps * global_size > _LARGE
     is_short = steps <= (_FULL_UP_TO_IF_LARGE if is_large else _FULL_UP_TO)
     if kind == "full" or steps <= _FULL_BLOCK or (kind == "auto" and is_short):
         return None
     try:
-        with collective(system.comm):
+        with collective(comm):
             modes = memory.compress(memory.window)
         # Pivoting may differ between processors, and all ranks must keep the same modes.
-        rates = system.comm.bcast(modes.rates)
-        with collective(system.comm):
+        rates = comm.bcast(modes.rates)
+        with collective(comm):
             modes = modes if np.array_equal(rates, modes.rates) else memory.compress(memory.window, rates)
     except CompressionError:
         if kind == "auto":
@@ -50,7 +53,9 @@ class History:
     that step's row. The step adds the few terms from its own block, and overwrites its row with its X.
     """
 
-    def __init__(self, system: System, memory: Memory, steps: int, modes: Modes | None, window: int) -> None:
+    def __init__(
+        self, comm: MPI.Comm, size: int, memory: Memory, steps: int, modes: Modes | None, window: int
+    ) -> None:
         self.modes, self.window, self._memory, self._steps = modes, window, memory, steps
         self._offset = modes.size if modes else 0
         if modes:
@@ -60,10 +65,8 @@ class History:
         else:
             self._length = _FULL_BLOCK
             self.vectors, remedy = steps, "Use history='compressed', fewer steps or more machines."
-        require_memory(
-            system.comm, 8.0 * self.vectors * system.size, f"A history of {self.vectors} vectors", remedy
-        )
-        self._storage = VectorBlock(system.comm, self.vectors, system.size, system.global_size)
+        require_memory(comm, 8.0 * self.vectors * size, f"A history of {self.vectors} vectors", remedy)
+        self._storage = VectorBlock(comm, self.vectors, size, comm.allreduce(size))
         self.done = self.absorbed = 0
         self._block, self._vecs_row = range(0), -1
 

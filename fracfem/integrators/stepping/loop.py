@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from fracfem import checks
 from fracfem.algebra.policy import SolverError
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
@@ -18,9 +17,6 @@ from fracfem.schemes.petrov_galerkin import AveragedRecurrence
 from fracfem.space.newton import NewtonSolver
 from fracfem.space.system import System
 
-# What is left of rough initial data gives a warning above this share of the solution.
-_RESIDUE = 0.02
-
 
 class Stepping:
     """One run of a scheme. `anchor`, `stage` and `history` are its whole state."""
@@ -32,13 +28,11 @@ class Stepping:
         load_jumps = jumps(system.comm, system.activity.factors if method.integrates_load else [], final_time)
         self.recurrence = method.recurrence(system.derivative, final_time, load_jumps)
         memory = self.recurrence.memory
-        modes = choose_modes(system, memory, steps, method.history)
-        self.history = History(system, memory, steps, modes, memory.window)
+        modes = choose_modes(system.comm, system.global_size, memory, steps, method.history)
+        self.history = History(system.comm, system.size, memory, steps, modes, memory.window)
         self.anchor, self.stage = system.initial.copy(), system.initial.copy()
         self._solver = NewtonSolver(system, system.reaction) if system.reaction else system.solver(steps)
-        self._last_stage: Array | None = None
-        self._may_leave_residue = method.integrates_load and system.norms([system.initial])[0] > 0
-        self._shift, self._may_ring = np.nan, self.recurrence.theta < 1
+        self._shift = np.nan
         if starting := self.recurrence.starting:
             order = method.expected_order(system.derivative)
             self._starting_moments = starting_moments(system, starting, order)
@@ -63,40 +57,9 @@ class Stepping:
                 if t == 0:
                     yield self.system.initial
                 else:
-                    self._warn_of_ringing(t)
                     stored = history.done - history.absorbed
                     weights = recurrence.output_weights(t, history.done, stored, history.modes)
-                    state = self.anchor + history.latest(weights)
-                    self._warn_of_residue(t, state)
-                    yield state
-
-    def _warn_of_residue(self, t: float, state: Array) -> None:
-        """A scheme that only gets u's means right leaves the stiff part of u₀ swinging around them."""
-        if not self._may_leave_residue or self._last_stage is None:
-            return
-        swing, drift, size = self.system.norms(
-            [state - self.stage, self.stage - self._last_stage, self.stage]
-        )
-        if swing > _RESIDUE * size + (2 * drift if self.history.done > 2 else size):
-            self._may_leave_residue = False
-            checks.warn(
-                f"{type(self.method).__name__} cannot resolve the initial data: what is left of them at "
-                f"t = {t:g} is {swing / size:.2g} times the solution. Take more steps, or another method."
-            )
-
-    def _warn_of_ringing(self, t: float) -> None:
-        """With θ < 1 the stiffest modes change sign at each step, and near order 1 they hardly decay."""
-        if self._may_ring and self.history.done > 4:
-            first, second, third = self.history.live[-3:]
-            zigzag, size, *drifts = self.system.norms(
-                [third - second, self.anchor, third + second, second + first]
-            )
-            if zigzag > max(*drifts, _RESIDUE * size):
-                self._may_ring = False
-                checks.warn(
-                    f"{type(self.method).__name__} rings at t = {t:g}: it has not damped the rough data. "
-                    "Take more steps, or BDF or GradedL1."
-                )
+                    yield self.anchor + history.latest(weights)
 
     def _step(self) -> None:
         system, recurrence, n = self.system, self.recurrence, self.history.done
@@ -115,7 +78,7 @@ class Stepping:
         if system.has_rate and recurrence.rate_weights is not None:
             rhs += recurrence.rate_weights[n] * system.rate_moments[system.free]
         try:
-            self._last_stage, self.stage = self.stage, self._solve(t, shift, rhs)
+            self.stage = self._solve(t, shift, rhs)
         except SolverError as error:
             raise SolverError(
                 f"Step {n + 1} of {recurrence.steps}, t = {recurrence.grid[n + 1]:g}: {error}"

@@ -19,27 +19,15 @@ _PULSE_HEIGHT, _PEAK_HEIGHT = 0.01, 0.5
 _JUMP_ACCURACY = 1e-8
 
 
-def warn_of_early_times(times: Array, grid: Array) -> None:
-    first, step = times[times > 0][0], grid[1]
-    if first < step * (1 - _SAME_TIME):
-        checks.warn(
-            f"t = {first:g} lies inside the first step, of length {step:g}, which does not resolve it. "
-            "Take more steps, a graded grid, or the default method."
-        )
-
-
-def warn_of_jumps(system: System, times: Array, spans: Array, settled: float = 0.0) -> None:
-    """With a bounded symbol u follows the load at once: its jumps, and any correction of the first steps.
-
-    Each of `times` is interpolated over its row of `spans`, and the last correction is at `settled`.
-    """
+def warn_of_jumps(system: System, times: Array, spans: Array) -> None:
+    """With a bounded symbol u follows the load at once. Each of `times` is interpolated over its `spans`."""
     signals = [resolve(system.comm, factor, times, _JUMP_ACCURACY) for factor in system.activity.factors]
     jumps = np.sort(np.concatenate([np.zeros(0), *(signal.jumps for signal in signals)]))
     before_start, before_end = np.searchsorted(jumps, spans.T)
-    if (is_spoilt := (before_start < before_end) | ((spans[:, 0] <= settled) & (settled > 0))).any():
+    if (is_spoilt := before_start < before_end).any():
         checks.warn(
             f"t = {times[is_spoilt][0]:g} lies too few steps from a jump of u, which this derivative allows "
-            "at t = 0 and wherever the data jump. Take more steps, or the default method."
+            "wherever the data jump. Take more steps, or the default method."
         )
 
 

@@ -46,7 +46,9 @@ class StepperCheckpointer:
         modes = None
         if header["rates"] is not None:
             modes = memory.compress(window, np.array([complex(*rate) for rate in header["rates"]]))
-        stepping.history = History(stepping.system, memory, stepping.recurrence.steps, modes, window)
+        stepping.history = History(
+            stepping.system.comm, stepping.system.size, memory, stepping.recurrence.steps, modes, window
+        )
         stepping.history.resume(header["steps_done"], header["steps_absorbed"])
         self._file.read_into(self._vectors(header["outputs_delivered"]))
         self._file.require_same_reaction(header["reaction_at_anchor"], stepping.anchor, self._final_time)

@@ -1,6 +1,7 @@
 """Given steps with several stages each, on the stage solver of `AdaptiveSteps`."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.radau.damped import naming_failures, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step
-from fracfem.integrators.stepping.oversights import warn_of_early_times, warn_of_jumps, warn_of_pulses
+from fracfem.integrators.stepping.oversights import warn_of_jumps, warn_of_pulses
+from fracfem.integrators.stepping.resolution import ResolutionCheck
 from fracfem.integrators.stepping.saving import describe
+from fracfem.integrators.stepping.scalar_runs import multi_stage_responses
 from fracfem.integrators.trajectory import Samples, room_for_states
 from fracfem.schemes.method import MultiStage
 
@@ -51,7 +54,8 @@ class _Run:
         self.delivered, self._done, self._peak = 0, 0, 0.0
 
         self._steps_before = np.searchsorted(self._grid, times * (1 - _SAME_TIME))
-        warn_of_early_times(times, self._grid)
+        scalar_run = partial(multi_stage_responses, scheme, self._relaxations, self._grid)
+        self._check = ResolutionCheck(system, method, self._grid, times, scalar_run)
         warn_of_pulses(system, self._grid)
         if system.derivative.is_bounded:
             # The last stage is right whatever happens before it, and a jump on a node spoils neither step.
@@ -79,7 +83,9 @@ class _Run:
                 due = np.searchsorted(self._steps_before, self._done, side="right")
                 for t in self._times[self.delivered : due]:
                     self.delivered += 1
-                    yield before + self._data.scheme.polynomial((t - start) / (end - start))[0] @ increments
+                    state = before + self._data.scheme.polynomial((t - start) / (end - start))[0] @ increments
+                    self._check(t, state, increments)
+                    yield state
                 progress.update()
                 if self._file and self._done < steps and self._file.is_due(self._done):
                     self._save(self._file)

@@ -1,0 +1,162 @@
+"""Whether the given steps resolve the state that a run hands out (theory, eq. 4.19).
+
+The system is projected on a few of the run's own vectors, which leaves one scalar equation for each Ritz
+pair. For those, both the scheme's result and the exact solution are known. No linear solve is needed.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem import checks
+from fracfem.checks import Array
+from fracfem.integrators.interface import DECAYED
+from fracfem.integrators.radau.step import times_rows
+from fracfem.integrators.stepping.scalar_runs import POWERS
+from fracfem.laplace.contour import free_angle
+from fracfem.laplace.response import Response
+from fracfem.parallel import reduce
+from fracfem.schemes.method import Stepper
+from fracfem.space.system import System
+
+UNRESOLVED = "The steps do not resolve the solution"
+
+# A state counts as unresolved above this relative error, which is about what a plot shows.
+_LARGEST_ERROR = 0.03
+# So does one whose second difference exceeds this fraction of it, as at fewer than 9 steps a period.
+_LARGEST_BEND = 0.5
+# From this step on, a second difference no longer reaches back to a corrected step.
+_AFTER_START = 8
+# The nodes of a grid are products, and may differ by this fraction from the same time as the user wrote it.
+_SAME_TIME = 1e-9
+# Of many outputs, one is checked whenever t has grown by this factor. That includes each of 20 first steps.
+_CHECK_GROWTH = 1.04
+# The scalar equations run on a geometric grid of λ. In units of φ(1/t), a mode below its lower end has not
+# decayed yet, and what is left of one above its upper end is less than `DECAYED`.
+_LOWEST_EIGENVALUE = 1e-2
+_HIGHEST_EIGENVALUE = 1e8
+_EIGENVALUES_PER_DECADE = 16
+# The load is sampled at these fractions of t. They are about Radau's, and avoid a singularity at 0.
+_LOAD_NODES = np.array([0.15, 0.65, 1])
+# A Gram matrix of unit vectors cannot tell a smaller eigenvalue from 0.
+_DEPENDENT = 1e-12
+
+type ScalarRun = Callable[[Array, Array], Iterator[Array]]
+
+
+class ResolutionCheck:
+    """Warns once in a run. `scalar_run(eigenvalues, times)` is the same scheme, from `scalar_runs.py`."""
+
+    def __init__(
+        self, system: System, method: Stepper, grid: Array, times: Array, scalar_run: ScalarRun
+    ) -> None:
+        self._system = system
+        self._method = method
+        self._grid = grid
+        positive = times[times > 0]
+        bins = np.floor(np.log(positive) / np.log(_CHECK_GROWTH))
+        checked = np.union1d(positive[np.unique(bins, return_index=True)[1]], positive[-1:])
+        self._checked = set(checked.tolist())
+        lowest = _LOWEST_EIGENVALUE * system.derivative.symbol(1 / positive[-1])
+        highest = _HIGHEST_EIGENVALUE * system.derivative.symbol(1 / positive[0])
+        count = int(_EIGENVALUES_PER_DECADE * np.log10(highest / lowest))
+        self._eigenvalues = np.geomspace(lowest, highest, count)
+        self._responses = zip(checked, scalar_run(self._eigenvalues, checked), strict=True)
+
+    def __call__(self, t: float, state: Array, recent: Array, second_difference: Array | None = None) -> None:
+        """The rows of `recent` are the latest increments, which hold any mode that still oscillates."""
+        if t not in self._checked:
+            return
+        responses = next(each for time, each in self._responses if time == t)
+        step = int(np.searchsorted(self._grid, t * (1 - _SAME_TIME)))
+        if (error := self.relative_error(t, responses, state, recent)) > _LARGEST_ERROR:
+            finding = f"its relative error is about {error:.2g}"
+        elif (
+            step >= _AFTER_START
+            and second_difference is not None
+            and self._is_abrupt(state, second_difference)
+        ):
+            finding = "it changes course too abruptly from one step to the next"
+        else:
+            return
+        self._checked.clear()
+        place = "inside the first step" if t < self._grid[1] * (1 - _SAME_TIME) else f"at step {step}"
+        checks.warn(
+            f"{UNRESOLVED} at t = {t:g}, {place} of {type(self._method).__name__}: {finding}. "
+            "Later times may be off too. Take more steps, or the default method."
+        )
+
+    def _is_abrupt(self, state: Array, second_difference: Array) -> bool:
+        """The Ritz pairs miss a wave or a pulse that outruns the steps, and a later jump of the data."""
+        bend, size, initial = self._system.norms([second_difference, state, self._system.initial])
+        return bool(bend > _LARGEST_BEND * max(size, DECAYED * initial))
+
+    def relative_error(self, t: float, responses: Array, state: Array, recent: Array) -> float:
+        """In L² or at the worst dof, whichever is larger."""
+        system = self._system
+        # The load counts as the polynomial through its values at a few times. Rows: the powers of t/T.
+        to_powers = np.linalg.inv(_LOAD_NODES[:, None] ** POWERS) * (self._grid[-1] / t) ** POWERS[:, None]
+        loads = system.load.combine(t * _LOAD_NODES, to_powers)
+        rough_load = loads[0] / system.mass.diagonal()
+        basis = _orthonormal_basis(system, np.vstack([state, system.initial, rough_load, recent]))
+        jacobian, force = _linearise(system, t, state, basis)
+        if not (len(basis) and np.isfinite(jacobian).all() and np.isfinite(force).all()):
+            return 0.0
+        ritz_values, rotation = np.linalg.eigh(jacobian)
+        ritz_values = np.maximum(ritz_values, 0)
+        inputs = reduce(system.comm, loads @ basis.T)
+        inputs[0] += force
+        amplitudes = inputs @ rotation  # By (input, Ritz pair).
+
+        # With this weight a response is bounded at both ends of the grid, and so can be interpolated.
+        unit = system.derivative.symbol(1 / t)
+        weighted = (responses - self._exact(t, self._eigenvalues)) * (self._eigenvalues + unit)
+        errors = np.array([np.interp(ritz_values, self._eigenvalues, each) for each in weighted])
+        error = rotation @ (amplitudes * errors / (ritz_values + unit)).sum(axis=0) @ basis
+        change = rotation @ (amplitudes * self._exact(t, ritz_values)).sum(axis=0) @ basis
+
+        fields = np.array([error, state - error, system.initial + change, DECAYED * system.initial])
+        norms = system.norms(fields)
+        peaks = reduce(system.comm, np.abs(fields).max(axis=1, initial=0), MPI.MAX)
+        return max(float(sizes[0] / sizes[1:].max()) for sizes in (norms, peaks))
+
+    def _exact(self, t: float, eigenvalues: Array) -> Array:
+        """The exact responses, by (input, λ). The transform of `t^p` is that of 1 times `p! / z^p`."""
+        derivative = self._system.derivative
+
+        def transfer(z: Array) -> Array:
+            to_step = 1 / (derivative.symbol(z) + eigenvalues)
+            return np.hstack([to_step * math.factorial(p) / (z * self._grid[-1]) ** p for p in POWERS])
+
+        response = Response(np.array([t]), None, free_angle(derivative.highest_order))
+        return response(transfer).reshape(len(POWERS), -1)
+
+
+def _orthonormal_basis(system: System, vectors: Array) -> Array:
+    """Rows that are orthonormal in M, and span the vectors."""
+    peaks = reduce(system.comm, np.abs(vectors).max(axis=1, initial=0), MPI.MAX)
+    is_nonzero = peaks > np.finfo(float).tiny
+    vectors = vectors[is_nonzero] / peaks[is_nonzero, None]
+    values, directions = np.linalg.eigh(reduce(system.comm, vectors @ times_rows(system.mass, vectors).T))
+    kept = values > _DEPENDENT * values.max(initial=0)
+    return (directions[:, kept] / np.sqrt(values[kept])).T @ vectors
+
+
+def _linearise(system: System, t: float, state: Array, basis: Array) -> tuple[Array, Array]:
+    """J and f in the basis, with `R(w) − K w ≈ f − J (w − w₀)` near the state at t.
+
+    J keeps only its symmetric part, which holds the stiffness and has real eigenvalues.
+    """
+    images = times_rows(system.stiffness_at(t), basis)
+    force = np.zeros(system.size)
+    if system.reaction:
+        tangent = system.reaction.tangent(state, t)
+        images -= times_rows(tangent, basis)
+        force = system.reaction.vector(state, t) - tangent @ state
+    jacobian = reduce(system.comm, basis @ images.T)
+    jacobian = (jacobian + jacobian.T) / 2
+    force, initial = reduce(system.comm, [basis @ force, basis @ (system.mass @ system.initial)])
+    return jacobian, force - jacobian @ initial

@@ -1,0 +1,77 @@
+"""A scheme with given steps on the scalar equations `φ(∂_t) y + λ y = g`, `y(0) = 0`, for many λ at once.
+
+The inputs are `g = (t/T)^p` for each of `POWERS`, where T ends the grid. Each function yields y by (input, λ)
+at each of its `times`.
+"""
+
+from collections.abc import Iterator
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.checks import Array
+from fracfem.integrators.radau.step import Past
+from fracfem.integrators.stepping.history import History, choose_modes
+from fracfem.schemes.memory import Modes
+from fracfem.schemes.radau import Radau
+from fracfem.schemes.recurrence import Recurrence
+from fracfem.schemes.relaxations import Relaxations
+
+POWERS = np.arange(3)
+
+
+def single_stage_responses(
+    recurrence: Recurrence, modes: Modes | None, window: int, eigenvalues: Array, times: Array
+) -> Iterator[Array]:
+    size = len(POWERS) * len(eigenvalues)
+    modes = modes or choose_modes(MPI.COMM_SELF, size, recurrence.memory, recurrence.steps, "auto")
+    history = History(MPI.COMM_SELF, size, recurrence.memory, recurrence.steps, modes, window)
+    anchor = np.zeros(size)
+    if starting := recurrence.starting:
+        first_times = recurrence.grid[1 : len(starting.powers) + 1] / recurrence.grid[-1]
+        first_steps = _stages(starting.tableau.derivative, eigenvalues, _inputs(first_times, eigenvalues))
+    for t in times:
+        for n in range(history.done, recurrence.steps_before(t)):
+            row, diagonal = history.begin_step()
+            shift = recurrence.shift(diagonal)
+            recurrence.predict(anchor, row, shift)
+            rhs = (shift * row).reshape(len(POWERS), -1)
+            load_times, load_weights = np.transpose(recurrence.load_rule(n))
+            rhs += ((load_times / recurrence.grid[-1]) ** POWERS[:, None] @ load_weights)[:, None]
+            if starting:
+                rhs -= (starting.weights[n] @ first_steps).reshape(len(POWERS), -1)
+            anchor = recurrence.advance(anchor, row, (rhs / (shift + eigenvalues)).ravel(), shift)
+            history.end_step()
+        weights = recurrence.output_weights(t, history.done, history.done - history.absorbed, modes)
+        yield (anchor + history.latest(weights)).reshape(len(POWERS), -1)
+
+
+def multi_stage_responses(
+    scheme: Radau, relaxations: Relaxations, grid: Array, eigenvalues: Array, times: Array
+) -> Iterator[Array]:
+    size = len(POWERS) * len(eigenvalues)
+    past = Past(np.zeros(size), np.zeros((len(relaxations), size)))
+    done = 0
+    for t in times:
+        while grid[done] < t * (1 - 1e-14):
+            start, length = grid[done], grid[done + 1] - grid[done]
+            step_map = relaxations.step(scheme, length)
+            rhs = _inputs((start + length * scheme.nodes) / grid[-1], eigenvalues)
+            rhs -= np.tile(eigenvalues, len(POWERS)) * past.state + step_map.read @ past.modes
+            before = past.state
+            increments = _stages(step_map.local, eigenvalues, rhs)
+            past.advance(step_map, increments)
+            done += 1
+        yield (before + scheme.polynomial((t - start) / length)[0] @ increments).reshape(len(POWERS), -1)
+
+
+def _inputs(times: Array, eigenvalues: Array) -> Array:
+    """g by (time, equation), for times in units of T."""
+    return np.repeat(times[:, None] ** POWERS, len(eigenvalues), axis=1)
+
+
+def _stages(local: Array, eigenvalues: Array, rhs: Array) -> Array:
+    """X with `(local + λ) X = rhs`, by (stage, equation)."""
+    matrices = local + np.tile(eigenvalues, len(POWERS))[:, None, None] * np.eye(len(local))
+    return np.linalg.solve(matrices, rhs.T[:, :, None])[:, :, 0].T
