@@ -29,17 +29,17 @@ _NATIVE = {"pc_factor_mat_ordering_type": "nd", **_ANY_PIVOT}
 _MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 _QUICK_ORDERING = {"mat_mumps_icntl_7": 0}  # Minimum degree: found sooner, with a little more fill.
 _GAMG = {"pc_type": "gamg"}
-# Two levels: symmetric Gauss–Seidel on A, before and after one cycle of GAMG on PᵀAP, which has degree 1.
+# Two levels: a smoother on A, before and after one cycle of GAMG on PᵀAP, which has degree 1.
 _P_MULTIGRID = {
     "pc_type": "mg",
     "pc_mg_galerkin": "both",
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
     "mg_coarse_ksp_type": "preonly",
     "mg_coarse_pc_type": "gamg",
     "mg_coarse_mg_levels_pc_type": "sor",
 }
+# Chebyshev's smoother keeps the cycle positive definite on any number of ranks, but needs a real spectrum.
+_CHEBYSHEV = {"mg_levels_ksp_type": "chebyshev", "mg_levels_ksp_max_it": 2, "mg_levels_pc_type": "jacobi"}
+_GAUSS_SEIDEL = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1, "mg_levels_pc_type": "sor"}
 _GAMG_OPTIONS = ("pc_gamg_", "pc_mg_", "mg_")  # How the names of the options that tune GAMG begin.
 # The methods that take a matrix for symmetric, whatever it is.
 _SYMMETRIC_METHODS = {"cholesky", "icc", "cg", "fcg", "pipecg", "groppcg", "cr", "pipecr", "minres", "symmlq"}
@@ -119,11 +119,7 @@ class SolverPolicy:
         tunes_gamg = any(name.startswith(_GAMG_OPTIONS) for name in self.options)
         if tunes_gamg or self.prolongation() is None:
             return _GAMG
-        # Each rank sweeps its own block. Where three blocks meet, that may overshoot and leave the cycle
-        # indefinite, which CG cannot take. Chebyshev's method damps the sweep by an estimated eigenvalue.
-        if self.symmetric and self.comm.size > 2:
-            return _P_MULTIGRID | {"mg_levels_ksp_type": "chebyshev"}
-        return _P_MULTIGRID
+        return _P_MULTIGRID | (_CHEBYSHEV if self.symmetric else _GAUSS_SEIDEL)
 
     def _direct(self, use: str) -> dict[str, Any] | None:
         """The fastest factorisation, if this build of PETSc has one for these ranks."""

@@ -13,7 +13,7 @@ from support import mpirun
 
 HALF = ff.Caputo(0.5)
 DIRECT = {"ksp_type": "preonly", "pc_type": "redundant"}
-MOST_ITERATIONS = 40  # To 1e-13. GAMG needs more than that in every case of degree 3.
+MOST_ITERATIONS = 30  # To 1e-13. On the same small meshes GAMG needs up to 47.
 
 
 def cube(n, cell=mesh.CellType.tetrahedron, power=1):
