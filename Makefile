@@ -35,6 +35,7 @@ bench: $(INSTALLED)
 
 bench-large: $(INSTALLED)
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/high_degree.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	sh scripts/install.sh

@@ -1,5 +1,9 @@
 """Timing and reporting. Each figure is a ratio within one run, since seconds do not carry over."""
 
+import json
+import shutil
+import subprocess
+import sys
 import time
 from pathlib import Path
 from statistics import median
@@ -22,6 +26,13 @@ def timed(task, budget=1.5):
         result = task()
         seconds.append(time.perf_counter() - started)
     return result, min(seconds)
+
+
+def run_job(ranks, script, *arguments):
+    """Run a script as an MPI job, and read the JSON that it prints."""
+    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+    command = [mpirun, "-n", str(ranks), sys.executable, script, *map(str, arguments)]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def report(what, value, *, at_least=None, at_most=None):

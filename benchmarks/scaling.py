@@ -2,15 +2,12 @@
 
 import json
 import resource
-import shutil
-import subprocess
 import sys
 import time
-from pathlib import Path
 
 from mpi4py import MPI
 
-from common import GAMMA, report
+from common import GAMMA, report, run_job
 
 import fracfem as ff
 
@@ -30,9 +27,7 @@ def measure(dim, n):
 
 
 def launch(ranks, dim, n):
-    mpirun = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
-    command = [mpirun, "-n", str(ranks), sys.executable, __file__, str(dim), str(n)]
-    run = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+    run = run_job(ranks, __file__, dim, n)
     print(
         "{dim}D, {unknowns} unknowns, {ranks} ranks: {seconds:.1f} s (mesh {mesh_seconds:.1f}, assembly "
         "{setup_seconds:.1f}, solver set-up {factor_seconds:.1f}, "
