@@ -36,7 +36,7 @@ def measure(degree, contender):
     run = {
         "seconds": comm.allreduce(stats.factor_seconds + stats.solve_seconds, MPI.MAX),
         "gigabytes": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9),
-        "values": solution.observe(ff.Probe(PROBES)).tolist(),
+        "values": [solution.observe(ff.Probe(point)).tolist() for point in PROBES],
     }
     if comm.rank == 0:
         print(json.dumps(vars(stats) | run))
