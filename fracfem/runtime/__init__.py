@@ -1,9 +1,10 @@
 """What has to happen once, before DOLFINx is imported."""
 
 import os
+import warnings
 from importlib.util import find_spec
 
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+from fracfem.runtime import compiler, home, launch, threads
 
 
 def _require_fenicsx() -> None:
@@ -30,29 +31,23 @@ def _require_real_doubles() -> None:
             )
 
 
-def _one_blas_thread_a_rank() -> None:
-    if any(name in os.environ for name in _THREAD_VARIABLES):
-        return
-    # threadpoolctl reaches only the libraries that are loaded, and each of these brings its own BLAS.
-    import dolfinx.fem.petsc  # noqa: F401
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import threadpool_limits
-
-    threadpool_limits(1, user_api="blas")
-
-
 def _start() -> None:
     _require_fenicsx()
     from mpi4py import MPI  # Loads the MPI library, which the DOLFINx wheel cannot find by itself.
 
+    home.replace_unreadable_home()
     _require_real_doubles()
     from fracfem.runtime import exits, form_cache
 
-    form_cache.outlive_killed_runs()
+    compiler.use_compiler_beside_python()
+    form_cache.guard_compilation()
     if MPI.COMM_WORLD.size > 1:
         exits.abort_on_uncaught_errors()
         exits.abort_on_lone_exits()
-        _one_blas_thread_a_rank()
+        threads.limit_threads()
+    elif message := launch.unjoined_tasks(os.environ):
+        warnings.warn(message, stacklevel=2)
+        threads.limit_threads()
 
 
 _start()

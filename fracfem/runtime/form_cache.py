@@ -1,4 +1,4 @@
-"""Keeping the cache of compiled forms usable after a run was killed.
+"""Keeping the cache of compiled forms usable after a run was killed, and where it cannot be written.
 
 FFCx takes a module's `.c` file for a lock, and its `.c.cached` file for the sign that it is ready. A run that
 is killed between the two leaves a lock that nobody lifts. So whoever compiles also holds a lock of the
@@ -17,12 +17,15 @@ from typing import Any
 
 from ffcx.codegeneration import jit
 
+from fracfem.runtime.compiler import require_compiler
+from fracfem.runtime.home import is_writable, private_folder
+
 _compilation = threading.local()  # Its `locks` last until the compilation ends.
 # FFCx lists the whole cache at each look-up, which takes longer than a small assembly.
 _LOADED: dict[tuple[Path, str], tuple[Any, Any]] = {}
 
 
-def outlive_killed_runs() -> None:
+def guard_compilation() -> None:
     look_up = jit.get_cached_module
 
     def claim_and_look_up(module_name: str, object_names: list[str], cache_dir: Path, timeout: int) -> Any:
@@ -38,8 +41,28 @@ def outlive_killed_runs() -> None:
         return objects, module
 
     jit.get_cached_module = claim_and_look_up
-    jit.compile_forms = _releasing_locks(jit.compile_forms)
-    jit.compile_expressions = _releasing_locks(jit.compile_expressions)
+    jit.compile_forms = _with_spare_cache(_releasing_locks(jit.compile_forms))
+    jit.compile_expressions = _with_spare_cache(_releasing_locks(jit.compile_expressions))
+
+
+def _with_spare_cache(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
+    """The usual cache is tried first even if it is read-only, since it may hold the form already."""
+
+    @functools.wraps(compile_objects)
+    def compile_anywhere(*arguments: Any, **options: Any) -> Any:
+        try:
+            return compile_objects(*arguments, **options)
+        except Exception:
+            if options.get("cache_dir") is None or is_writable(Path(options["cache_dir"])):
+                require_compiler()
+                raise
+        try:
+            return compile_objects(*arguments, **options | {"cache_dir": private_folder() / "fenics"})
+        except Exception:
+            require_compiler()
+            raise
+
+    return compile_anywhere
 
 
 def _releasing_locks(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
