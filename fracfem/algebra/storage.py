@@ -2,6 +2,8 @@
 
 import math
 import os
+import re
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -56,6 +58,18 @@ def _left_in_cgroups(root: Path) -> Iterator[int]:
                 yield max(int(limit) - use, 0)
 
 
+def _left_to_process() -> float:
+    """Bytes that this process may still map, under the limits of `ulimit -v` and `ulimit -d`."""
+    status = _text(Path("/proc/self/status"))
+    left = math.inf
+    for kind, counter in ((resource.RLIMIT_AS, "VmSize"), (resource.RLIMIT_DATA, "VmData")):
+        limit = resource.getrlimit(kind)[0]
+        if limit != resource.RLIM_INFINITY:
+            use = re.search(rf"{counter}:\s*(\d+) kB", status)
+            left = min(left, limit - 1024 * int(use[1]) if use else limit)
+    return max(left, 0)
+
+
 def _text(path: Path) -> str:
     try:
         return path.read_text().strip()
@@ -72,7 +86,7 @@ class TooLargeError(MemoryError, ValueError):
 
 
 def require_memory(comm: MPI.Comm, nbytes: float, what: str, remedy: str) -> None:
-    """Refuse at once what the ranks of any one machine could not hold together."""
+    """Refuse at once what the ranks of any one machine could not hold together, or one rank alone."""
     if comm.allreduce(nbytes) < _ALWAYS_FITS:
         return
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
@@ -83,4 +97,9 @@ def require_memory(comm: MPI.Comm, nbytes: float, what: str, remedy: str) -> Non
             raise TooLargeError(
                 f"{what} would take {needed / 1e9:.3g} GB of memory on one machine, which has "
                 f"{available / 1e9:.3g} GB available. {remedy}"
+            )
+        if nbytes > (left := _left_to_process()):
+            raise TooLargeError(
+                f"{what} would take {nbytes / 1e9:.3g} GB of memory on one rank, to which ulimit -v or -d "
+                f"leaves {left / 1e9:.3g} GB. Raise that limit. {remedy}"
             )

@@ -18,6 +18,7 @@ from scipy.spatial import KDTree
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, coordinate_element, nodes, owned_cells, tabulate
 from fracfem.geometry.domain import Domain
+from fracfem.geometry.partition import cell_partitioner
 from fracfem.parallel import lasting
 
 # An edge below this share of the largest coordinate is left whole: rounding would take its last digits.
@@ -167,10 +168,8 @@ class Leaves:
         given, links = self.roots.domain, self.roots.cells_per_facet
         comm, element = given.comm, given.mesh.ufl_domain().ufl_coordinate_element()
         cells, x = self._nodes() if comm.rank == 0 else (np.zeros((0, self.roots.nodes.shape[1])), self.x[:0])
-        ghosts = dmesh.GhostMode.shared_facet
-        partitioner = dmesh.create_cell_partitioner(ghosts, links) if comm.size > 1 else None
         x = x[:, : given.mesh.geometry.dim]
-        mesh = dmesh.create_mesh(comm, cells, ufl.Mesh(element), x, partitioner, links)
+        mesh = dmesh.create_mesh(comm, cells, ufl.Mesh(element), x, cell_partitioner(comm, links), links)
 
         rows = np.asarray(mesh.topology.original_cell_index)
         root = self.root[rows]

@@ -1,5 +1,6 @@
 """Intervals, rectangles and boxes."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -16,6 +17,8 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
 from fracfem.geometry.domain import Domain, Name, vouch_for
 from fracfem.geometry.groups import Deferred, Entities
+from fracfem.geometry.mesh_memory import require_room_for_mesh, require_room_for_slabs
+from fracfem.geometry.partition import cell_partitioner
 from fracfem.geometry.slabs import slab_mesh
 from fracfem.geometry.symmetry import Symmetry
 
@@ -77,11 +80,15 @@ def _numbered_facets(mesh: dmesh.Mesh, sides: NDArray[np.uint8], bit: int) -> En
 
 
 def _unit_mesh(comm: MPI.Comm, counts: Sequence[int]) -> dmesh.Mesh:
+    dim = len(counts)
+    cells = math.factorial(dim) * math.prod(counts)
     # Thin slabs would be mostly surface, and a graph partitioner does better.
-    if len(counts) > 1 and len(set(counts)) == 1 and (comm.size == 1 or counts[0] >= 8 * comm.size):
-        return slab_mesh(comm, len(counts), counts[0])
+    if dim > 1 and len(set(counts)) == 1 and (comm.size == 1 or counts[0] >= 8 * comm.size):
+        require_room_for_slabs(comm, cells, dim + 1)
+        return slab_mesh(comm, dim, counts[0])
+    require_room_for_mesh(comm, cells, dim + 1, from_rank_0=dim < 3)
     create = (dmesh.create_unit_interval, dmesh.create_unit_square, dmesh.create_unit_cube)
-    return create[len(counts) - 1](comm, *counts)
+    return create[dim - 1](comm, *counts, partitioner=cell_partitioner(comm))
 
 
 def unit_interval(n: int, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
@@ -157,6 +164,7 @@ def interval(
     layers = len(ends) - 1
     counts = [checks.integer("n", each) for each in _each("n", n, layers, "layer")]
     ratios = [checks.number("grading", each, above=0) for each in _each("grading", grading, layers, "layer")]
+    require_room_for_mesh(comm, sum(counts), 2, from_rank_0=True)  # The nodes alone may be too many.
     nodes = np.concatenate([*map(_graded, ends[:-1], ends[1:], counts, ratios), ends[-1:]])
     if (flat := np.diff(nodes) <= 4 * np.spacing(np.abs(nodes[1:]))).any():
         raise ValueError(

@@ -10,6 +10,8 @@ import ufl
 from dolfinx import mesh as dmesh
 
 from fracfem.geometry.domain import Domain
+from fracfem.geometry.mesh_memory import require_room_for_mesh
+from fracfem.geometry.partition import cell_partitioner
 from fracfem.geometry.readers.serial import SerialMesh
 from fracfem.geometry.symmetry import Symmetry
 
@@ -21,15 +23,15 @@ def distribute(comm: MPI.Comm, whole: SerialMesh | None, symmetry: Symmetry, sli
     element = basix.ufl.element(
         "Lagrange", part.shape, part.degree, basix.LagrangeVariant.equispaced, shape=part.points.shape[1:]
     )
+    cell_count = comm.bcast(len(part.cells))
+    require_room_for_mesh(comm, cell_count, part.cells.shape[1], from_rank_0=True)
     links = part.cells_per_facet
-    partitioner = (
-        dmesh.create_cell_partitioner(dmesh.GhostMode.shared_facet, links) if comm.size > 1 else None
-    )
+    partitioner = cell_partitioner(comm, links)
     mesh = dmesh.create_mesh(comm, part.cells, ufl.Mesh(element), part.points, partitioner, links)
 
     topology, dim = mesh.topology, mesh.topology.dim
     original = np.asarray(topology.original_cell_index)
-    local = np.full(comm.bcast(len(part.cells)), -1, np.int32)
+    local = np.full(cell_count, -1, np.int32)
     local[original] = np.arange(len(original))
     regions = {
         name: np.sort(cells[cells >= 0]) for name, rows in part.regions.items() for cells in [local[rows]]
