@@ -1,6 +1,7 @@
 """What has to happen once, before DOLFINx is imported."""
 
 import os
+import sys
 import warnings
 from importlib.util import find_spec
 
@@ -33,6 +34,8 @@ def _require_real_doubles() -> None:
 
 def _start() -> None:
     _require_fenicsx()
+    if "mpi4py.MPI" not in sys.modules and (message := launch.foreign_launcher(os.environ)):
+        warnings.warn(message, stacklevel=2)
     from mpi4py import MPI  # Loads the MPI library, which the DOLFINx wheel cannot find by itself.
 
     home.replace_unreadable_home()

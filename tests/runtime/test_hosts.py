@@ -7,6 +7,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+from mpi4py import MPI
+
 import pytest
 
 from fracfem.runtime import home
@@ -97,6 +99,12 @@ def test_only_tasks_of_one_launch_are_told_that_mpi_has_not_joined_them(variable
 def test_a_copy_of_rank_0_is_warned_at_import():
     run = python("import fracfem", SLURM_NTASKS=2, SLURM_STEP_NUM_TASKS=2, SLURM_PROCID=1)
     assert run.returncode == 0 and "MPI has not joined the 2 tasks that srun started" in run.stderr
+
+
+@pytest.mark.skipif(MPI.get_vendor()[0] != "MPICH", reason="Only MPICH aborts under Open MPI's mpirun.")
+def test_the_remedy_comes_before_mpich_aborts_under_open_mpis_launcher():
+    run = python("import fracfem", OMPI_COMM_WORLD_SIZE=2, PMIX_NAMESPACE="job", PMIX_RANK=0)
+    assert run.returncode == 0 or "usually the one beside Python" in run.stderr, run.stderr
 
 
 @pytest.mark.parametrize("chosen", ["mkl", "openblas"])
