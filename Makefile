@@ -1,42 +1,42 @@
-BIN := .venv/bin
-INSTALLED := .venv/.installed
+VENV := .venv
+BIN := $(VENV)/bin
 RANKS ?= 2
 
-.PHONY: demo setup test test-floors lint docs paper bench bench-large
+.PHONY: demo setup test test-wheel test-floors lint docs paper bench bench-large
 
-demo: $(INSTALLED)
+demo: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/delta_gamma.py
 
-setup: $(INSTALLED)
+setup:
+	@sh scripts/install.sh $(VENV)
 
-test: $(INSTALLED)
+test: setup
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-wheel:
+	$(MAKE) test VENV=build/wheel DOLFINX_BUILD=wheel
 
 test-floors:
 	$(or $(PYTHON),python3.12) scripts/floors.py build/floors
 	build/floors/bin/python -m pytest -q -n 2 --dist loadfile
 
-lint: $(INSTALLED)
+lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-docs: $(INSTALLED)
+docs: setup
 	$(BIN)/python docs/site/build.py
 
-paper: $(INSTALLED)
+paper: setup
 	$(BIN)/python demos/paper/all.py
 
-bench: $(INSTALLED)
+bench: setup
 	$(BIN)/python benchmarks/work_precision.py
 	$(BIN)/python benchmarks/long_runs.py
 	$(BIN)/python benchmarks/adaptive.py
 	$(BIN)/python benchmarks/whole_error.py
 
-bench-large: $(INSTALLED)
+bench-large: setup
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/high_degree.py
-
-$(INSTALLED): pyproject.toml constraints.txt
-	sh scripts/install.sh
-	touch $@

@@ -1,25 +1,32 @@
 # docker build -t fracfem -f docker/Dockerfile .
 # mkdir -p results && docker run --rm --user "$(id -u):$(id -g)" -v "$PWD/results:/fracfem/results" fracfem
-# Beyond 12 ranks, docker run needs --shm-size: see docs/installation.md.
-FROM debian:trixie-slim
-
-# DOLFINx compiles forms at run time, and PyVista draws through OSMesa.
-RUN apt-get update \
-    && apt-get install -y --no-install-recommends gcc libosmesa6 python3-dev python3-venv \
-    && rm -rf /var/lib/apt/lists/*
+# For many ranks, docker run needs --shm-size: see docs/installation.md.
+FROM mambaorg/micromamba:2 AS environment
+USER root
 
 # Behind a proxy, mount its CA bundle during the build and name it here.
 ARG PIP_CERT
-COPY pyproject.toml constraints.txt README.md /source/
-COPY fracfem /source/fracfem
-RUN python3 -m venv /opt/venv \
-    && /opt/venv/bin/pip install --no-cache-dir --constraint /source/constraints.txt '/source[fenicsx]' \
-    && rm -rf /source
+WORKDIR /source
+COPY environment.yml ./
+RUN micromamba create --yes --quiet ${PIP_CERT:+--ssl-verify "$PIP_CERT"} --prefix /opt/venv --file environment.yml \
+    && micromamba clean --yes --quiet --force-pkgs-dirs
+COPY pyproject.toml constraints.txt README.md scripts/conda_constraints.py ./
+COPY fracfem fracfem
+RUN /opt/venv/bin/python conda_constraints.py constraints.txt > held.txt \
+    && /opt/venv/bin/python -m pip install --no-cache-dir --constraint held.txt .
 
+FROM debian:trixie-slim
+
+# PyVista draws through OSMesa. The compiler for the forms comes with DOLFINx.
+RUN apt-get update \
+    && apt-get install -y --no-install-recommends libosmesa6 \
+    && rm -rf /var/lib/apt/lists/* \
+    && useradd --uid 1000 fracfem \
+    && install -d -m 1777 /fracfem/results
 WORKDIR /fracfem
 COPY demos demos
 COPY meshes meshes
-RUN useradd --uid 1000 fracfem && install -d -m 1777 results
+COPY --from=environment /opt/venv /opt/venv
 USER fracfem
 
 # The caches go to /tmp so that any --user works. UCX_TLS keeps MPI off an RDMA device of the host.
