@@ -19,7 +19,10 @@ IS_CONDA = Path(sys.base_prefix, "conda-meta").is_dir()
 INTEGRAL = """if True:
     import fracfem as ff, ufl
     from dolfinx import fem
-    print(round(fem.assemble_scalar(fem.form(3 * ufl.dx(ff.unit_interval(2).mesh))), 9))
+    mesh = ff.unit_interval(2).mesh
+    total = mesh.comm.reduce(fem.assemble_scalar(fem.form(3 * ufl.dx(mesh))))
+    if mesh.comm.rank == 0:
+        print(round(total, 9))
 """
 
 
@@ -47,7 +50,7 @@ def test_forms_are_kept_elsewhere_if_home_cannot_be_written(tmp_path):
     (tmp_path / "file").touch()  # Not even root can write below a file.
     places = {"HOME": tmp_path / "file/home", "XDG_CACHE_HOME": None, "XDG_CONFIG_HOME": None}
     first = python(INTEGRAL, ranks=2, TMPDIR=tmp_path, **places)
-    assert first.stdout.split() == ["1.5", "1.5"], first.stderr
+    assert first.stdout == "3.0\n", first.stderr
     # With no compiler, this run can only have found the first one's form.
     second = python(INTEGRAL, TMPDIR=tmp_path, CC="absent-cc", **places)
     assert second.stdout == "3.0\n", second.stderr
