@@ -102,6 +102,7 @@ class SeriesWriter:
             if self._written - self._listed > self._listed // 100 or self._written == len(self._times):
                 self._list()
 
+    @logged("Output")
     def write_all(self, fields: Iterable[fem.Function]) -> None:
         """Put these frames in the place of all that follow the written ones, or change nothing.
 

@@ -10,7 +10,7 @@ PROGRAM = """
     import fracfem as ff
     problem = ff.Problem(ff.unit_interval(8), ff.Caputo(0.5), initial=1)
     ff.solve(problem, [0.1, 1]).write("u.pvd")
-    ff.solve(problem, 1, method=ff.L1(7))
+    list(ff.evolve(problem, [1], method=ff.L1(7), write="v.pvd"))
 """
 
 
