@@ -93,12 +93,9 @@ install_official() {
     if [ "$existing" != official ] || ! cmp -s environment.yml "$venv/.environment.yml"; then
         conda=$(find_conda)
         [ -n "$conda" ] || fail "the official build needs micromamba, mamba or conda. make PYTHON= takes the wheel."
-        if [ "$existing" = official ]; then
-            verb=update
-        else
-            verb=create
-            set_aside
-        fi
+        [ "$existing" = official ] || set_aside
+        # The create of conda 26 takes nodefaults for a channel to fetch. Its update does not, and creates too.
+        if [ "$existing" = official ] || [ "$(basename "$conda")" = conda ]; then verb=update; else verb=create; fi
         mkdir -p "$(dirname "$venv")"
         prefix=$(cd "$(dirname "$venv")" && pwd)/$(basename "$venv")
         CONDA_ALWAYS_YES=true MAMBA_ALWAYS_YES=true \

@@ -64,7 +64,8 @@ def test_any_conda_gives_the_official_build_and_installs_only_what_changed(tmp_p
         with (tmp_path / name).open("a") as file:
             file.write("# A change.\n")
         checkout.setup()
-    assert checkout.log("conda") == ["create", "update"] and len(checkout.log("pip")) == 3
+    assert checkout.log("conda") == ["update" if tool == "conda" else "create", "update"]
+    assert len(checkout.log("pip")) == 3
 
 
 @pytest.mark.parametrize("wish", ["PYTHON=", "PYTHON=python3.13", "DOLFINX_BUILD=wheel"])
