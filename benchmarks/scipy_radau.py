@@ -51,12 +51,14 @@ class ReducedRadau(integrate.Radau):
     def slopes(self, t, y):
         system, u, t = self.system, self.state(y), np.clip(t, *self.inside)
         force = (
-            system.load.at(t) - self.stiffness @ u + (system.reaction.vector(u, t) if system.reaction else 0)
+            system.load.at(t)
+            - self.stiffness @ u
+            + (system.nonlinear.vector(u, t) if system.nonlinear else 0)
         )
         return (self.weights * (force / self.masses) - self.rates * y.reshape(len(self.rates), -1)).ravel()
 
     def jacobian(self, t, y, slopes=None):
-        reaction = self.system.reaction
+        reaction = self.system.nonlinear
         return Jacobian(
             as_scipy(reaction.tangent(self.state(y), t)) - self.stiffness if reaction else -self.stiffness
         )

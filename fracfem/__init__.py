@@ -10,9 +10,10 @@ from fracfem.geometry.domain import Domain
 from fracfem.geometry.readers import read_mesh
 from fracfem.geometry.shapes import box, interval, rectangle, unit_cube, unit_interval, unit_square
 from fracfem.integrators.checkpoint import Checkpoint
+from fracfem.laplace.derivative import Caputo, CaputoFabrizio, DistributedOrder, Exchange
+from fracfem.laplace.table import Table
 from fracfem.model.boundary import Dirichlet, Neumann, Robin
 from fracfem.model.data import Separable
-from fracfem.model.derivative import Caputo, CaputoFabrizio, DistributedOrder, Exchange
 from fracfem.model.measures import CurveDelta, FacetDelta, PointDelta
 from fracfem.model.nonlinear import Nonlinear
 from fracfem.model.problem import Problem
@@ -25,7 +26,6 @@ from fracfem.model.quantities import (
     Probe,
     Released,
 )
-from fracfem.model.table import Table
 from fracfem.results.solution import Solution
 from fracfem.schemes.convolution_quadrature import BDF, CrankNicolson
 from fracfem.schemes.discontinuous import DiscontinuousGalerkin

@@ -10,11 +10,11 @@ import numpy as np
 
 from fracfem import checks
 from fracfem.fitting.parameters import Values, parameter
+from fracfem.laplace.derivative import Caputo, CaputoFabrizio, Derivative
+from fracfem.laplace.table import Table
 from fracfem.model.data import Datum, Separable
-from fracfem.model.derivative import Caputo, CaputoFabrizio, Derivative
 from fracfem.model.nonlinear import Nonlinear
 from fracfem.model.problem import Problem, data_of, uniform_scalar
-from fracfem.model.table import Table
 
 COEFFICIENTS = ("diffusivity", "capacity", "velocity", "absorption")
 # What is observed enters as `amplitude · observed + offset`. These values leave it as it is.

@@ -16,7 +16,7 @@ import numpy as np
 
 from fracfem import checks
 from fracfem.algebra.profiling import logged
-from fracfem.assembly.activity import Activity, as_in_format_1
+from fracfem.assembly.trace import DataTrace, as_in_format_1
 from fracfem.checks import Array
 from fracfem.files import atomically, require_writable, writing
 from fracfem.parallel import collective, on_root, reduce
@@ -135,7 +135,7 @@ class CheckpointFile:
                 row[:] = self._order.scatter(whole)
 
     def reaction_signature(self, state: Array, t: float) -> list[float]:
-        reaction = self._system.reaction
+        reaction = self._system.nonlinear
         return self._signature(reaction.vector(state, t)) if reaction else []
 
     def require_same_reaction(self, saved: list[float], state: Array, t: float) -> None:
@@ -205,10 +205,10 @@ class CheckpointFile:
         }
 
     def _trace_signature(self) -> list[float]:
-        system, activity = self._system, self._system.activity
+        system, trace = self._system, self._system.trace
         if self._version == 1:
-            activity = Activity(system.domain, system.data, system.data.varying, as_in_format_1)
-        trace = activity(np.linspace(0, self._times[-1], _TRACE_TIMES + 1)[1:])
+            trace = DataTrace(system.domain, system.data, system.data.varying, as_in_format_1)
+        trace = trace(np.linspace(0, self._times[-1], _TRACE_TIMES + 1)[1:])
         trace /= np.maximum(np.abs(trace).max(axis=1, keepdims=True), 1e-300)
         return [*(trace @ np.sin(np.arange(_TRACE_TIMES))), _TRACE_TIMES / 2]
 

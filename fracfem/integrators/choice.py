@@ -11,7 +11,7 @@ from fracfem.integrators.interface import Integrator
 from fracfem.integrators.krylov.integrator import KrylovIntegrator
 from fracfem.integrators.space_time import SpaceTimeIntegrator
 from fracfem.integrators.stepping.integrator import SteppingIntegrator
-from fracfem.integrators.stepping.stages import StagedIntegrator
+from fracfem.integrators.stepping.multi_stage import StagedIntegrator
 from fracfem.laplace.response import HIGHEST_ORDER_FOR_SIGNALS
 from fracfem.model.problem import Problem, data_of, uniform_scalar
 from fracfem.schemes.convolution_quadrature import BDF, CrankNicolson

@@ -9,7 +9,7 @@ from fracfem import checks
 from fracfem.checks import Array
 from fracfem.integrators.checkpoint import Checkpoint
 from fracfem.integrators.trajectory import Trajectory
-from fracfem.model.derivative import Derivative
+from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.method import Method
 from fracfem.space.system import System
 

@@ -7,11 +7,11 @@ from scipy import linalg
 from fracfem import checks
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
+from fracfem.integrators.complex_shift import solve_complex_shift
 from fracfem.integrators.interface import Integrator, Outcome, Report
 from fracfem.integrators.time_factors import jumps
 from fracfem.integrators.trajectory import Expansion
 from fracfem.schemes.spectral import SpectralGalerkin, TimeBasis
-from fracfem.space.complex_shift import solve_complex_shift
 from fracfem.space.system import System
 
 
@@ -31,7 +31,7 @@ def _solve(system: System, method: SpectralGalerkin, final_time: float) -> Expan
         size, system.derivative.highest_order / 2 if method.basis == "muntz" else 1.0, final_time
     )
     triangle, rotation = system.comm.bcast(linalg.schur(basis.derivative_matrix(system.derivative)))
-    times, weights = basis.quadrature(jumps(system.comm, system.activity.factors, final_time))
+    times, weights = basis.quadrature(jumps(system.comm, system.trace.factors, final_time))
     tests = (basis(times) @ rotation).T * weights
     modes = system.load.combine(times, tests) + np.outer(tests.sum(axis=1), system.initial_force)
     stop = size

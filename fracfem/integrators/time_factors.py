@@ -9,8 +9,8 @@ import numpy as np
 from fracfem.checks import Array
 from fracfem.laplace.approximation import approximate
 from fracfem.laplace.signals import Signal
+from fracfem.laplace.table import Table
 from fracfem.model.data import TimeFactor
-from fracfem.model.table import Table
 from fracfem.parallel import collective
 
 

@@ -13,10 +13,10 @@ import ufl
 
 from fracfem import checks
 from fracfem.geometry.domain import Domain, Name
+from fracfem.laplace.table import Table
 from fracfem.model import mistakes
 from fracfem.model.measures import FacetDelta, Measure
 from fracfem.model.nonlinear import Nonlinear
-from fracfem.model.table import Table
 
 type Datum = Any  # A number, a function, a UFL expression, a dict, a measure, a Separable, or a list.
 type Shape = tuple[int, ...]

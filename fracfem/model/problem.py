@@ -12,9 +12,9 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants, has
 
 from fracfem import checks
 from fracfem.geometry.domain import Domain, Name
+from fracfem.laplace.derivative import Derivative
 from fracfem.model.boundary import Condition, Dirichlet, Neumann, Robin
 from fracfem.model.data import Datum, Piece, frozen, pieces
-from fracfem.model.derivative import Derivative
 
 
 class BoundaryPart(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fracfem import checks
-from fracfem.assembly.activity import Activity
+from fracfem.assembly.trace import DataTrace
 from fracfem.checks import Array
 from fracfem.model.data import Piece
 from fracfem.model.problem import data_of
@@ -24,13 +24,13 @@ class Trace:
     """What the Python functions among some pieces give now. A closure may later give something else."""
 
     def __init__(self, system: System, final_time: float, pieces: list[Piece]) -> None:
-        self._activity, self._times = Activity(system.domain, system.data, pieces), final_time * _TRACED_AT
-        self._kept = self._activity(self._times) if self._activity and final_time > 0 else None
+        self._trace, self._times = DataTrace(system.domain, system.data, pieces), final_time * _TRACED_AT
+        self._kept = self._trace(self._times) if self._trace and final_time > 0 else None
 
     def has_changed(self) -> bool:
         if self._kept is None:
             return False
-        return not np.allclose(self._activity(self._times), self._kept, rtol=_SAME_TRACE, atol=0)
+        return not np.allclose(self._trace(self._times), self._kept, rtol=_SAME_TRACE, atol=0)
 
 
 class Values:
@@ -44,10 +44,10 @@ class Values:
         expressions = [piece.value for piece in pieces if piece.is_ufl]
         constants = [constant for each in expressions for constant in extract_constants(each)]
         functions = [function for each in expressions for function in extract_coefficients(each)]
-        if system.reaction:
+        if system.nonlinear:
             constants, functions = (
-                constants + system.reaction.constants,
-                functions + system.reaction.functions,
+                constants + system.nonlinear.constants,
+                functions + system.nonlinear.functions,
             )
         # The arrays are views, so their owners are kept too.
         self._constants, self._functions = list(dict.fromkeys(constants)), list(dict.fromkeys(functions))

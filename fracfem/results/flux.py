@@ -21,10 +21,10 @@ from fracfem.integrators.time_factors import resolve
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.laplace.approximation import approximate
 from fracfem.laplace.contour import free_angle
+from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.response import Response
 from fracfem.laplace.signals import Signal
 from fracfem.model.boundary import Dirichlet
-from fracfem.model.derivative import Derivative
 from fracfem.parallel import reduce
 from fracfem.results.functional import contract, evaluate, sample
 from fracfem.space.coefficients import FacetCoefficient, carried_in
@@ -54,7 +54,7 @@ class FluxObserver:
         exchange = sum(outflow(0.0).sum() for outflow in self._exchanges)
         exchange, volume = reduce(system.comm, [exchange, (system.full_mass @ ones).sum()])
         self._is_stiff = exchange > _MOST_CANCELLATION * system.spectrum[0] * volume
-        self._nonlinear_inflow = system.reaction and system.reaction.inflow(support)
+        self._nonlinear_inflow = system.nonlinear and system.nonlinear.inflow(support)
         self._held = self._held_signals(run_times)
         self._advection = _Advection(system, support, system.medium.k) if system.data.velocity else None
         self._fixed_weights = None if system.stiffness.varies else self._weights(0.0)
@@ -75,8 +75,8 @@ class FluxObserver:
                 "Flux is lost in rounding: it is a huge Robin coefficient times a tiny difference from the "
                 "ambient value. Use Dirichlet for such a boundary."
             )
-        if system.reaction and system.rows is not None:
-            local = [self.test @ system.reaction.full_vector(trajectory.state(t), t) for t in times]
+        if system.nonlinear and system.rows is not None:
+            local = [self.test @ system.nonlinear.full_vector(trajectory.state(t), t) for t in times]
             outflow += reduce(system.comm, local)
         if self._nonlinear_inflow:
             outflow -= [self._nonlinear_inflow(trajectory.state(t), t) for t in times]

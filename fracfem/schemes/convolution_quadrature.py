@@ -7,7 +7,7 @@ from numpy.polynomial import Polynomial
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.model.derivative import Derivative
+from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.convolution import Convolution, taylor_coefficients
 from fracfem.schemes.corrections import BDF_CORRECTIONS
 from fracfem.schemes.method import HistoryKind, SingleStage, uniform_grid

@@ -12,8 +12,8 @@ from scipy import special
 
 from fracfem import checks
 from fracfem.checks import Array
+from fracfem.laplace.derivative import Caputo, Derivative
 from fracfem.laplace.quadrature import gauss
-from fracfem.model.derivative import Caputo, Derivative
 from fracfem.schemes.method import MultiStage, uniform_grid
 from fracfem.schemes.radau import Radau, radau
 from fracfem.schemes.relaxations import FULL_ACCURACY, Relaxations, StepMap

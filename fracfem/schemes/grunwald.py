@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracfem.checks import Array
-from fracfem.model.derivative import Derivative
+from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.convolution import Convolution, taylor_coefficients
 from fracfem.schemes.corrections import BDF_CORRECTIONS
 from fracfem.schemes.method import HistoryKind, SingleStage, uniform_grid

@@ -8,7 +8,7 @@ from scipy import special
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.model.derivative import Derivative
+from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.convolution import Convolution
 from fracfem.schemes.kernels import InterpolatedCaputo, power_increase
 from fracfem.schemes.method import (

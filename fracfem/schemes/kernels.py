@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from fracfem.checks import Array
+from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.quadrature import gauss
-from fracfem.model.derivative import Derivative
 from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, fit_amplitudes
 from fracfem.schemes.memory import Absorption
 

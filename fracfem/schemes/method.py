@@ -8,7 +8,7 @@ import numpy as np
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.model.derivative import Derivative
+from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.radau import Radau
 from fracfem.schemes.recurrence import Recurrence
 from fracfem.schemes.relaxations import Relaxations

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from fracfem.checks import Array
+from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.quadrature import composite_rule
-from fracfem.model.derivative import Derivative
 from fracfem.schemes.convolution import Convolution
 from fracfem.schemes.exponentials import exponentials
 from fracfem.schemes.kernels import KernelMemory, KernelModes, power_increase

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from scipy import interpolate, linalg
 
 from fracfem.checks import Array
+from fracfem.laplace.derivative import Derivative, Term
 from fracfem.laplace.quadrature import gauss_rule_of
-from fracfem.model.derivative import Derivative, Term
 from fracfem.schemes.radau import Radau
 
 # A step of length τ asks for φ(z) up to |z| = 15/τ. Rates above this multiple of 1/τ are so much faster that

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.model.derivative import Derivative
+from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.method import MultiStage, uniform_grid
 from fracfem.schemes.radau import Radau, radau
 from fracfem.schemes.relaxations import FULL_ACCURACY, Relaxations

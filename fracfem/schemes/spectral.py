@@ -10,8 +10,8 @@ from scipy import special
 
 from fracfem import checks
 from fracfem.checks import Array
+from fracfem.laplace.derivative import Derivative, Term
 from fracfem.laplace.quadrature import composite_rule
-from fracfem.model.derivative import Derivative, Term
 from fracfem.schemes.method import Method
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import signal, special
 
 from fracfem.checks import Array
-from fracfem.model.derivative import Term
+from fracfem.laplace.derivative import Term
 from fracfem.schemes.radau import Radau
 from fracfem.schemes.relaxations import StepMap
 

@@ -10,11 +10,11 @@ from dolfinx import fem
 
 from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.profiling import logged
-from fracfem.assembly.activity import Activity
 from fracfem.assembly.density import Density
 from fracfem.assembly.forcing import Forcing
 from fracfem.assembly.loads import Load
 from fracfem.assembly.supports import Support
+from fracfem.assembly.trace import DataTrace
 from fracfem.assembly.vectors import assign, owned_size
 from fracfem.checks import Array
 from fracfem.geometry.cells import fingerprint
@@ -22,8 +22,8 @@ from fracfem.model.problem import Problem
 from fracfem.parallel import reduce
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.elements import SpaceMethod, lagrange_space, new_field
+from fracfem.space.nonlinear_terms import NonlinearTerms
 from fracfem.space.projection import project
-from fracfem.space.reaction import Reaction
 
 
 class System(Discretisation):
@@ -60,10 +60,10 @@ class System(Discretisation):
         if data.initial_rate:
             self.rate_moments = project(self, data.initial_rate)
         self.has_rate = bool(data.initial_rate)
-        self.reaction = None
+        self.nonlinear = None
         if problem.reaction or data.has_nonlinear_transport:
-            self.reaction = Reaction(self, problem.reaction, lifting)
-            self.reaction.require_positive_diffusivity(self.initial, 0.0)
+            self.nonlinear = NonlinearTerms(self, problem.reaction, lifting)
+            self.nonlinear.require_positive_diffusivity(self.initial, 0.0)
 
     def initial_moments_with(self, density: Density) -> Array:
         """`⟨u₀, density φ_i⟩`. It reads the initial data again, so it makes sure that they are the same."""
@@ -87,12 +87,12 @@ class System(Discretisation):
     def initial_force(self) -> Array:
         """`reaction(u₀) − K w₀`, which the corrections of the first steps need."""
         force = -(self.stiffness_at(0.0) @ self.initial)
-        return force + self.reaction.vector(self.initial, 0.0) if self.reaction else force
+        return force + self.nonlinear.vector(self.initial, 0.0) if self.nonlinear else force
 
     @cached_property
-    def activity(self) -> Activity:
+    def trace(self) -> DataTrace:
         """Of all the data that vary in time."""
-        return Activity(self.domain, self.data, self.data.varying)
+        return DataTrace(self.domain, self.data, self.data.varying)
 
     def norms(self, states: Iterable[Array]) -> Array:
         """`√(wᵀM w)` for each state."""

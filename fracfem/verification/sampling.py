@@ -3,8 +3,8 @@
 import numpy as np
 
 from fracfem.checks import Array
+from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.quadrature import gauss
-from fracfem.model.derivative import Derivative
 from fracfem.schemes.method import Method, Stepper
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
 from fracfem.schemes.spectral import SpectralGalerkin

@@ -109,22 +109,22 @@ def reaction_defect(system: System, step: Step, start: float, is_smooth: bool) -
     That is where u first changes sign, since a saturating uptake switches off in a narrow range around 0.
     Else it is the start of the step, which is no stage, if the solution `is_smooth` there.
     """
-    assert system.reaction
+    assert system.nonlinear
     fraction = _first_change_of_sign(system, step)
     if fraction is None and not is_smooth:
         return np.zeros(system.size)
     data, fraction = step.data, fraction or 0.0
     state = step.start + data.scheme.polynomial(fraction)[0] @ step.reacting
     t = float(np.clip(start + fraction * data.length, data.times[0] if fraction else start, data.times[-1]))
-    return system.reaction.vector(state, t) - data.scheme.through_stages(fraction)[0] @ step.reactions
+    return system.nonlinear.vector(state, t) - data.scheme.through_stages(fraction)[0] @ step.reactions
 
 
 def _first_change_of_sign(system: System, step: Step) -> float | None:
     """The fraction of the step at which the first dof that ends with another sign crosses 0."""
     nodes, first = np.r_[0, step.data.scheme.nodes], np.inf
-    assert system.reaction
+    assert system.nonlinear
     states, times = [step.start, *(step.start + step.reacting)], [step.data.times[0], *step.data.times]
-    values = np.array([system.reaction.free_values(*stage) for stage in zip(states, times, strict=True)])
+    values = np.array([system.nonlinear.free_values(*stage) for stage in zip(states, times, strict=True)])
     crossing = values[:, values[0] * values[-1] < 0]  # Axes: node, dof.
     if crossing.size:
         after = (crossing * crossing[0] <= 0).argmax(axis=0)

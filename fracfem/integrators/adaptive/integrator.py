@@ -6,11 +6,11 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from fracfem.checks import Array
+from fracfem.integrators.adaptive.events import DataWatch
 from fracfem.integrators.adaptive.march import LEAST_TOLERANCE, March, Piece
 from fracfem.integrators.adaptive.saving import MarchCheckpointer
 from fracfem.integrators.adaptive.stall import StallError
 from fracfem.integrators.adaptive.trajectory import KeptSteps, SteppedTrajectory
-from fracfem.integrators.adaptive.watch import DataWatch
 from fracfem.integrators.interface import Integrator, Outcome, Report, Stream
 from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.trajectory import room_for_states

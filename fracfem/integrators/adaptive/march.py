@@ -12,8 +12,8 @@ from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
 from fracfem.integrators.adaptive.control import Controller
 from fracfem.integrators.adaptive.estimate import Estimator, Trial, data_defect, reaction_defect
+from fracfem.integrators.adaptive.events import DataWatch
 from fracfem.integrators.adaptive.stall import FROZEN, SHORTEST, StallWatch
-from fracfem.integrators.adaptive.watch import DataWatch
 from fracfem.integrators.interface import DECAYED
 from fracfem.integrators.radau.damped import solve_stages
 from fracfem.integrators.radau.solver import NewtonError, StageSolver
@@ -119,7 +119,7 @@ class March:
                 with np.errstate(all="ignore"):  # A step that overflows is rejected.
                     pieces = self._try(length, suspect)
             except (NewtonError, SolverError, np.linalg.LinAlgError) as error:
-                may_be_the_step = self._system.reaction and (self.t > 0 or stall.failures < _SOLVER_FAILURES)
+                may_be_the_step = self._system.nonlinear and (self.t > 0 or stall.failures < _SOLVER_FAILURES)
                 if isinstance(error, SolverError) and not may_be_the_step:
                     raise SolverError(f"At t = {self.t:g}: {error}") from None
                 stall.fail(length, str(error))
@@ -128,7 +128,7 @@ class March:
                 continue
             if pieces:
                 stall.accept(self.t, length, self.peak, self._growth)
-                if self._system.reaction and self.controller.age:
+                if self._system.nonlinear and self.controller.age:
                     moved = self.error(self.pasts[0].state, pieces[0].state)
                     stall.require_progress(self.t, length / self.controller.age, moved)
                 return pieces
@@ -151,7 +151,7 @@ class March:
         self._move_data(length)
         step = Step(self._fine, past)
         # A shorter step would not shorten a jump of u, so Newton's method has to get across it.
-        is_jump = self._fine.scheme.may_jump and self.controller.age == 0 and self._system.reaction
+        is_jump = self._fine.scheme.may_jump and self.controller.age == 0 and self._system.nonlinear
         guess = solve_stages(solver, step, self.least_size) if is_jump else solver.begin(step)
         lag = max(self._next_output - self.t, length)
         self._growth = self._growth_rate(step, guess, lag)
@@ -180,7 +180,7 @@ class March:
     def _follow(self, trial: Trial, rtol: float) -> Array:
         """The cheaper scheme's step from its own past, with the finer one's Jacobians while those fit."""
         solver, step = self._solver, Step(self._coarse, self.pasts[1], _ROUNDING_IN_K)
-        if self._gap < _APART or not self._system.reaction:
+        if self._gap < _APART or not self._system.nonlinear:
             guess = trial.coarse_increments + solver.response(step, trial.coarse_step)
             return solver.solve(step, guess, rtol, self.least_size)
         solver.forget()
@@ -207,7 +207,7 @@ class March:
 
     def _growth_rate(self, step: Step, guess: Array, lag: float) -> float:
         """The λ of the fastest `φ(∂_t) v = λ v`, or 0 if nothing grows much before the next output."""
-        if not self._system.reaction or not self._solver.norms(np.array([*guess, step.start])).any():
+        if not self._system.nonlinear or not self._solver.norms(np.array([*guess, step.start])).any():
             return 0.0  # An exact zero stays, however unstable it is.
         negligible, excessive = self._system.derivative.symbol(
             np.array([1 / lag, _E_FOLDINGS / step.data.length])
@@ -245,7 +245,7 @@ class March:
             misses = [data_defect(system, step, state, t, (t - self.t) / step.data.length) for t in times]
             defects[0] = misses[system.norms(misses).argmax()]
             self._solver.enrich(step, defects[:1], negligible=0.0)  # It may act where nothing has so far.
-        if system.reaction:
+        if system.nonlinear:
             defects[1] = reaction_defect(system, step, self.t, is_smooth=self.controller.age > 0)
         return defects
 
@@ -260,8 +260,8 @@ class March:
             past.advance(data.map, moves)
         self._solver.accept(increments)
         self.t = end
-        if self._system.reaction:
-            self._system.reaction.require_positive_diffusivity(self.pasts[0].state, self._fine.times[-1])
+        if self._system.nonlinear:
+            self._system.nonlinear.require_positive_diffusivity(self.pasts[0].state, self._fine.times[-1])
         self.peak = max(self.peak, *self._system.norms(past.state for past in self.pasts))
         self._watch_the_gap(length)
         if end == event:

@@ -8,8 +8,8 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.integrators.adaptive.control import Controller
+from fracfem.integrators.adaptive.events import DataWatch
 from fracfem.integrators.adaptive.march import March
-from fracfem.integrators.adaptive.watch import DataWatch
 from fracfem.integrators.checkpoint import Checkpoint, CheckpointFile
 from fracfem.integrators.interface import Integrator
 

@@ -83,9 +83,9 @@ class SteppedTrajectory(Trajectory):
         system, state, terms = self._system, self._states[-1], []
         for t in self._times[-1] * np.array([0.13, 0.61]):
             terms += [system.load.at(t), system.stiffness_at(t) @ state]
-            if system.reaction:
-                terms += [system.reaction.vector(each, t) for each in (state, system.initial)]
-        trace = system.activity(self._times[-1] * np.linspace(0.003, 0.997, 200)).sum(axis=1)
+            if system.nonlinear:
+                terms += [system.nonlinear.vector(each, t) for each in (state, system.initial)]
+        trace = system.trace(self._times[-1] * np.linspace(0.003, 0.997, 200)).sum(axis=1)
         return np.r_[system.norms(terms), trace]
 
     def _require_same_problem(self, t: float) -> None:

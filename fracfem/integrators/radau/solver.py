@@ -52,9 +52,9 @@ class StageSolver:
 
     def __init__(self, system: System) -> None:
         self._system, self.subspace = system, Subspace(system)
-        self._policy = replace(system.policy, symmetric=False) if system.reaction else system.policy
+        self._policy = replace(system.policy, symmetric=False) if system.nonlinear else system.policy
         self._masses = system.mass.diagonal()
-        self._is_constant = not (system.reaction or system.stiffness.varies)
+        self._is_constant = not (system.nonlinear or system.stiffness.varies)
         first = system.stiffness_at(0.0)
         self._jacobians = [first] if self._is_constant else [first.blank(), first.blank()]
         self._solver: ShiftedSolver | None = None
@@ -73,15 +73,15 @@ class StageSolver:
         system, data = self._system, step.data
         self._shift = float(np.abs(data.shifts).mean())
         increments = np.zeros_like(data.loads)
-        if self._rates is None or not system.reaction:
+        if self._rates is None or not system.nonlinear:
             self._linearise(step, increments)
         self._metric = self._shift * self._masses + np.abs(self._jacobians[-1].diagonal())
-        self._restart(step, self._recent, self._jacobians[-1:] if system.reaction else self._jacobians)
+        self._restart(step, self._recent, self._jacobians[-1:] if system.nonlinear else self._jacobians)
         forces = data.loads - step.transport(step.start + increments)
-        if system.reaction:
-            forces += system.reaction.vector(step.start, data.times[0])
+        if system.nonlinear:
+            forces += system.nonlinear.vector(step.start, data.times[0])
         increments = self.correction(step, forces - step.inertia(increments))
-        if system.reaction:
+        if system.nonlinear:
             self._linearise(step, increments)
             self.subspace.use(self._jacobians)
         if self._solver and self._is_stale():
@@ -112,7 +112,7 @@ class StageSolver:
 
     def _linearise(self, step: Step, increments: Array) -> None:
         """`J = K − R′(u)`, early and late in the step."""
-        data, reaction = step.data, self._system.reaction
+        data, reaction = step.data, self._system.nonlinear
         self._rates = np.zeros(self._system.size)
         if self._is_constant:
             return

@@ -94,10 +94,10 @@ class Step:
         """`b − K U + R(U)` at each stage. `reactions` keeps the last term, and `reacting` the argument."""
         system, states = self._system, self.start + increments
         forces = self.data.loads - self.transport(states)
-        if system.reaction:
+        if system.nonlinear:
             pairs = zip(states, self.data.times, strict=True)
             self.reactions = np.array(
-                [system.reaction.vector(state, t, beside=self.start) for state, t in pairs]
+                [system.nonlinear.vector(state, t, beside=self.start) for state, t in pairs]
             )
             self.reacting = increments.copy()
             forces += self.reactions

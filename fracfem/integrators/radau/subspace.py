@@ -30,7 +30,7 @@ class Subspace:
 
     def __init__(self, system: System) -> None:
         self._comm, self._mass, self._is_symmetric = system.comm, system.mass, system.stiffness.is_symmetric
-        if system.reaction and not system.reaction.is_symmetric:
+        if system.nonlinear and not system.nonlinear.is_symmetric:
             self._is_symmetric = False
         capacity = min(CAPACITY, system.global_size)
         require_memory(system.comm, 8.0 * capacity * system.size, "Solving the stages", "Use more machines.")

@@ -7,11 +7,11 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.integrators.interface import Integrator, Outcome, Report, Stream
-from fracfem.integrators.stepping.loop import Stepping
-from fracfem.integrators.stepping.oversights import warn_of_jumps, warn_of_pulses
+from fracfem.integrators.stepping.data_checks import warn_of_jumps, warn_of_pulses
 from fracfem.integrators.stepping.resolution import ResolutionCheck
 from fracfem.integrators.stepping.saving import StepperCheckpointer
 from fracfem.integrators.stepping.scalar_runs import single_stage_responses
+from fracfem.integrators.stepping.single_stage import Stepping
 from fracfem.integrators.trajectory import Samples, room_for_states
 from fracfem.schemes.method import SingleStage
 

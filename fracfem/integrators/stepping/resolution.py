@@ -152,10 +152,10 @@ def _linearise(system: System, t: float, state: Array, basis: Array) -> tuple[Ar
     """
     images = times_rows(system.stiffness_at(t), basis)
     force = np.zeros(system.size)
-    if system.reaction:
-        tangent = system.reaction.tangent(state, t)
+    if system.nonlinear:
+        tangent = system.nonlinear.tangent(state, t)
         images -= times_rows(tangent, basis)
-        force = system.reaction.vector(state, t) - tangent @ state
+        force = system.nonlinear.vector(state, t) - tangent @ state
     jacobian = reduce(system.comm, basis @ images.T)
     jacobian = (jacobian + jacobian.T) / 2
     force, initial = reduce(system.comm, [basis @ force, basis @ (system.mass @ system.initial)])

@@ -9,7 +9,7 @@ import numpy as np
 from fracfem.checks import Array
 from fracfem.integrators.checkpoint import Checkpoint, CheckpointFile
 from fracfem.integrators.stepping.history import History
-from fracfem.integrators.stepping.loop import Stepping
+from fracfem.integrators.stepping.single_stage import Stepping
 from fracfem.schemes.method import Stepper
 
 

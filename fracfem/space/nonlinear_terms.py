@@ -43,7 +43,7 @@ class _Term(NamedTuple):
     is_diffusivity: bool = False
 
 
-class Reaction:
+class NonlinearTerms:
     """`slopes` is the diagonal of the last `tangent` without its diffusion, which bounds any growth."""
 
     def __init__(

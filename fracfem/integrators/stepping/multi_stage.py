@@ -13,7 +13,7 @@ from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.radau.damped import naming_failures, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step
-from fracfem.integrators.stepping.oversights import warn_of_jumps, warn_of_pulses
+from fracfem.integrators.stepping.data_checks import warn_of_jumps, warn_of_pulses
 from fracfem.integrators.stepping.resolution import ResolutionCheck
 from fracfem.integrators.stepping.saving import describe
 from fracfem.integrators.stepping.scalar_runs import multi_stage_responses
@@ -99,8 +99,8 @@ class _Run:
             increments = solve_stages(self._solver, Step(data, self.past), max(size, _DECAYED * self._peak))
         self._solver.accept(increments)
         self.past.advance(data.map, increments)
-        if self._system.reaction:
-            self._system.reaction.require_positive_diffusivity(self.past.state, start + length)
+        if self._system.nonlinear:
+            self._system.nonlinear.require_positive_diffusivity(self.past.state, start + length)
         self._done += 1
         return increments
 

@@ -7,14 +7,14 @@ import numpy as np
 from fracfem.algebra.policy import SolverError
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
+from fracfem.integrators.newton import NewtonSolver
 from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.stepping.history import History, choose_modes
-from fracfem.integrators.stepping.start import starting_moments
+from fracfem.integrators.stepping.starting_steps import starting_moments
 from fracfem.integrators.time_factors import jumps
 from fracfem.integrators.trajectory import Expansion
 from fracfem.schemes.method import SingleStage
 from fracfem.schemes.petrov_galerkin import AveragedRecurrence
-from fracfem.space.newton import NewtonSolver
 from fracfem.space.system import System
 
 
@@ -25,13 +25,13 @@ class Stepping:
         self.system, self.method = system, method
         steps = int(method.steps or 0)
         require_memory(system.comm, 500.0 * steps, f"The weights of {steps} steps", "Take fewer steps.")
-        load_jumps = jumps(system.comm, system.activity.factors if method.integrates_load else [], final_time)
+        load_jumps = jumps(system.comm, system.trace.factors if method.integrates_load else [], final_time)
         self.recurrence = method.recurrence(system.derivative, final_time, load_jumps)
         memory = self.recurrence.memory
         modes = choose_modes(system.comm, system.global_size, memory, steps, method.history)
         self.history = History(system.comm, system.size, memory, steps, modes, memory.window)
         self.anchor, self.stage = system.initial.copy(), system.initial.copy()
-        self._solver = NewtonSolver(system, system.reaction) if system.reaction else system.solver(steps)
+        self._solver = NewtonSolver(system, system.nonlinear) if system.nonlinear else system.solver(steps)
         self._shift = np.nan
         if starting := self.recurrence.starting:
             order = method.expected_order(system.derivative)
@@ -83,8 +83,8 @@ class Stepping:
             raise SolverError(
                 f"Step {n + 1} of {recurrence.steps}, t = {recurrence.grid[n + 1]:g}: {error}"
             ) from None
-        if system.reaction:
-            system.reaction.require_positive_diffusivity(self.stage, t)
+        if system.nonlinear:
+            system.nonlinear.require_positive_diffusivity(self.stage, t)
         self.anchor = recurrence.advance(self.anchor, row, self.stage, shift)
         self.history.end_step()
 

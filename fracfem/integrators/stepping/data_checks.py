@@ -21,7 +21,7 @@ _JUMP_ACCURACY = 1e-8
 
 def warn_of_jumps(system: System, times: Array, spans: Array) -> None:
     """With a bounded symbol u follows the load at once. Each of `times` is interpolated over its `spans`."""
-    signals = [resolve(system.comm, factor, times, _JUMP_ACCURACY) for factor in system.activity.factors]
+    signals = [resolve(system.comm, factor, times, _JUMP_ACCURACY) for factor in system.trace.factors]
     jumps = np.sort(np.concatenate([np.zeros(0), *(signal.jumps for signal in signals)]))
     before_start, before_end = np.searchsorted(jumps, spans.T)
     if (is_spoilt := before_start < before_end).any():
@@ -33,7 +33,7 @@ def warn_of_jumps(system: System, times: Array, spans: Array) -> None:
 
 def warn_of_pulses(system: System, grid: Array) -> None:
     """A scheme sees a time factor only at its nodes. Its `breakpoints` tell where else to look."""
-    for factor in system.activity.factors:
+    for factor in system.trace.factors:
         with collective(system.comm):
             pulse = _missed_pulse(factor, grid)
         if pulse:

@@ -31,12 +31,12 @@ _SINGULAR = 3.0
 class DataWatch:
     """`events` are the times on which steps must land: jumps, kinks, and the end of the run.
 
-    The trace (`System.activity`) is cheap, and tells where to look. The assembled data then decide.
+    The trace (`System.trace`) is cheap, and tells where to look. The assembled data then decide.
     `noise` is the relative error that noise in them causes, once that has been found to matter.
     """
 
     def __init__(self, system: System, times: Array) -> None:
-        self._system, self._trace = system, system.activity
+        self._system, self._trace = system, system.trace
         first, last = times[times > 0].min(), times.max()
         signals = [resolve(system.comm, factor, times, _FACTOR_ACCURACY) for factor in self._trace.factors]
         known = np.concatenate([[last], *(np.r_[signal.jumps, signal.kinks] for signal in signals)])

@@ -52,7 +52,7 @@ def as_in_format_1(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Arr
     return nodes(domain.mesh, cells[picked]).mean(axis=1), 2 + np.sin(numbers[picked])
 
 
-class Activity:
+class DataTrace:
     """For some pieces of `data`: the value of each time factor, and a weighted sum for each function."""
 
     def __init__(

@@ -13,7 +13,7 @@ from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.space.discretisation import Discretisation
-from fracfem.space.reaction import Reaction
+from fracfem.space.nonlinear_terms import NonlinearTerms
 
 _RTOL = 1e-13  # Of the residual, as for linear steps.
 _STEP_RTOL = 1e-9  # Convergence is quadratic, so a Newton step this small leaves only rounding.
@@ -25,7 +25,7 @@ _BACKWARD_ERROR = 1e-13  # What rounding in the assembly leaves of ‖D⁻¹r‖
 class _Stage:
     """`σ M w + K w − R(w) = rhs`, scaled so that its Jacobian has entries near 1."""
 
-    def __init__(self, space: Discretisation, reaction: Reaction) -> None:
+    def __init__(self, space: Discretisation, reaction: NonlinearTerms) -> None:
         self._space, self._reaction = space, reaction
         self.jacobian = space.mass.blank()
 
@@ -65,7 +65,7 @@ class _Stage:
 class NewtonSolver:
     """Solves `σ M w + K w − R(w) = rhs`, and checks each result by its true residual."""
 
-    def __init__(self, space: Discretisation, reaction: Reaction) -> None:
+    def __init__(self, space: Discretisation, reaction: NonlinearTerms) -> None:
         self._stage, self._policy = _Stage(space, reaction), replace(space.policy, symmetric=False)
         self._snes, self._is_set_up = PETSc.SNES().create(space.comm), False
         self._x, residual = space.mass.mat.createVecs()
