@@ -210,9 +210,9 @@ class Job:
         tol = checks.number("tol", tol, above=0, below=1)
         if not isinstance(checkpoint, Checkpoint | None):
             checkpoint = Checkpoint(checkpoint)
-        method = choose(method, problem, checkpoint)
-        self._solver, self._tol = partial(compute, method, petsc_options), tol
         system = System(problem, space, petsc_options or {})
+        method = choose(method, system, checkpoint)
+        self._solver, self._tol = partial(compute, method, petsc_options), tol
         self._given, self.work = times, system.policy.work
         self.run = Run(system, np.unique(times))
         self.integrator = integrator(system, method, self.run.times, tol, checkpoint)

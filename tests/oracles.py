@@ -63,7 +63,7 @@ class Modes:
         self.mass, stiffness = dense(system.mass), dense(system.stiffness_at(0.0))
         _, self.vectors = linalg.eigh(stiffness, self.mass)
         self.values = np.einsum("ij,ij->j", self.vectors, stiffness @ self.vectors)
-        if system.conserved_weights is not None:
+        if system.conserved_weights() is not None:
             self.values[0] = 0
         self.initial = self.vectors.T @ system.initial_moments[system.free]
         self.loads = [self.vectors.T @ vector for _, vector in system.load.separable]

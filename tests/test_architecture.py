@@ -6,6 +6,7 @@ import re
 import pytest
 
 from fracfem.integrators.choice import METHODS
+from fracfem.semidiscrete.system import SemidiscreteSystem
 from support import ROOT
 
 PACKAGE = ROOT / "fracfem"
@@ -57,6 +58,8 @@ def test_a_part_imports_only_those_above_it(part):
     [
         ("laplace", {"mpi4py", "petsc4py", "dolfinx", "ufl"}),
         ("schemes", {"mpi4py", "petsc4py", "dolfinx", "ufl"}),
+        ("algebra", {"dolfinx", "ufl"}),
+        ("semidiscrete", {"dolfinx", "ufl"}),
         ("integrators", {"dolfinx", "ufl"}),
     ],
 )
@@ -76,6 +79,24 @@ def test_no_part_uses_anothers_underscored_names(part):
 def test_integrators_are_known_only_by_their_interface(part):
     allowed = {"interface", "choice", "trajectory", "checkpoint", "time_factors"}
     assert {name.split(".")[2] for name in imported(part) if "fracfem.integrators." in name} <= allowed
+
+
+def test_integrators_come_before_all_that_knows_a_mesh():
+    assert PARTS.index("integrators") < min(map(PARTS.index, ["geometry", "model", "assembly", "space"]))
+
+
+def test_integrators_read_only_the_protocol_of_a_system():
+    """mypy checks the same, wherever an expression has a type."""
+    read = {
+        node.attr
+        for node in nodes("integrators")
+        if isinstance(node, ast.Attribute) and re.fullmatch(r"(.*\.)?_?system", ast.unparse(node.value))
+    }
+    assert {"mass", "structure"} <= read <= members(SemidiscreteSystem)
+
+
+def members(protocol):
+    return {name for name in (*protocol.__annotations__, *vars(protocol)) if not name.startswith("_")}
 
 
 def test_solve_names_no_method_or_integrator():

@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from fracfem.adaptivity.cellwise import Cellwise
 from fracfem.adaptivity.singularities import undefined
 from fracfem.checks import Array
-from fracfem.integrators.choice import Feature, features
 from fracfem.integrators.interface import DECAYED
 from fracfem.integrators.trajectory import Trajectory
-from fracfem.model.problem import Problem
+from fracfem.model.problem import Problem, data_of, is_linear_and_separable
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import reduce
 from fracfem.results.run import Run
@@ -36,19 +35,11 @@ _ROUNDING = 1e-14
 # The error in time that does not blur a comparison on demand.
 _SHARP_TOL = 1e-8
 
-# With these, an error is made in one place and shows later in another.
-_CARRIERS = {
-    Feature.REACTION,
-    Feature.NONLINEAR,
-    Feature.VARYING,
-    Feature.VELOCITY,
-    Feature.GENERAL_LOADS,
-    Feature.WAVE,
-}
-
 
 def carries_errors(problem: Problem) -> bool:
-    return bool(_CARRIERS.intersection(features(problem)))
+    """Whether an error may be made in one place, and show later in another."""
+    travels = bool(data_of(problem).velocity) or problem.derivative.highest_order > 1
+    return travels or not is_linear_and_separable(problem)
 
 
 class Computed(NamedTuple):

@@ -1,7 +1,6 @@
 """A matrix applied to differences of neighbouring values, so that it annihilates constants exactly."""
 
 import numpy as np
-from numpy.typing import NDArray
 from petsc4py import PETSc
 
 from fracfem.algebra.matrix import Matrix
@@ -9,14 +8,14 @@ from fracfem.checks import Array
 
 
 class DifferenceForm:
-    """`(K x)_i = Σ_j K_ij (x_j − x_i) + row_sums_i x_i`, for vectors x on the rows `free` and 0 elsewhere.
+    """`(K x)_i = Σ_j K_ij (x_j − x_i) + row_sums_i x_i`.
 
     The assembled diagonal is the rounded sum of large terms, and acts as a false sink or source of their
     size times 1e-16. This form never reads it (theory, eq. 3.12).
     """
 
-    def __init__(self, matrix: Matrix, row_sums: Array, free: NDArray) -> None:
-        self._row_sums, self._free = row_sums, free
+    def __init__(self, matrix: Matrix, row_sums: Array) -> None:
+        self._row_sums = row_sums
         starts, columns, self._entries = matrix.mat.getValuesCSR()
         self._rows = np.repeat(np.arange(len(row_sums), dtype=columns.dtype), np.diff(starts))
         needed, self._columns = np.unique(columns, return_inverse=True)
@@ -25,21 +24,17 @@ class DifferenceForm:
         wanted = PETSc.IS().createGeneral(needed, comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._owned, wanted, self._gathered, None)
 
-    def _differences(self, vector: Array) -> tuple[Array, Array]:
-        """x on all of this rank's rows, and `x_j − x_i` for each of their entries."""
-        values = np.zeros(len(self._row_sums))
-        values[self._free] = vector
-        self._owned.array[:] = values
+    def _differences(self, vector: Array) -> Array:
+        """`x_j − x_i` for each entry of this rank's rows."""
+        self._owned.array[:] = vector
         self._scatter.scatter(self._owned, self._gathered)
-        return values, self._gathered.array_r[self._columns] - values[self._rows]
+        return self._gathered.array_r[self._columns] - vector[self._rows]
 
     def __matmul__(self, vector: Array) -> Array:
-        values, differences = self._differences(vector)
-        exchange = np.bincount(self._rows, self._entries * differences, len(values))
-        return (exchange + self._row_sums * values)[self._free]
+        exchange = np.bincount(self._rows, self._entries * self._differences(vector), len(vector))
+        return exchange + self._row_sums * vector
 
     def gross_energy(self, vector: Array) -> float:
         """This rank's part of `xᵀKx`, with each of its terms taken by its modulus."""
-        values, differences = self._differences(vector)
-        exchange = np.abs(self._entries * differences) @ np.abs(values[self._rows])
-        return float(exchange + np.abs(self._row_sums) @ values**2)
+        exchange = np.abs(self._entries * self._differences(vector)) @ np.abs(vector[self._rows])
+        return float(exchange + np.abs(self._row_sums) @ vector**2)

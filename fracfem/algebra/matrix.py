@@ -3,14 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-import ufl
-from dolfinx import cpp, fem
-from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
-from fracfem.parallel import lasting
 
 SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
@@ -37,6 +32,13 @@ class Matrix:
     def __matmul__(self, x: Array) -> Array:
         return self.apply(self.mat.mult, x)
 
+    def times_rows(self, rows: Array) -> Array:
+        """The product with each row."""
+        products = np.empty_like(rows)
+        for row, product in zip(rows, products, strict=True):
+            self.apply(self.mat.mult, row, product)
+        return products
+
     def transposed_times(self, x: Array) -> Array:
         return self.apply(self.mat.multTranspose, x)
 
@@ -47,14 +49,6 @@ class Matrix:
     def blank(self) -> "Matrix":
         """A zero matrix of the same sparsity."""
         return Matrix(self.mat.duplicate())
-
-    @logged("Assembly")
-    def assemble(self, form: fem.Form | ufl.Form, add: bool = False) -> "Matrix":
-        if not add:
-            self.mat.zeroEntries()
-        petsc.assemble_matrix(self.mat, fem.form(form) if isinstance(form, ufl.Form) else form)
-        self.mat.assemble()
-        return self
 
     def set_sum(self, *terms: tuple[float, "Matrix"]) -> "Matrix":
         """Overwrite with a linear combination of matrices of the same sparsity."""
@@ -75,23 +69,3 @@ class Matrix:
             return self
         block = self.mat.createSubMatrix(rows, rows, reuse and reuse.mat)
         return reuse or Matrix(block)
-
-
-@logged("Assembly")
-def mass_matrix(form: fem.Form, consistent_share: float) -> Matrix:
-    """`θ M + (1 − θ) diag(M 1)` for a form's M. It keeps its zeros, and so has the sparsity of all others."""
-    pattern = fem.create_sparsity_pattern(form)
-    pattern.finalize()
-    # Only this call takes a communicator. Python never frees its result, so a copy takes its place.
-    original = cpp.la.petsc.create_matrix(lasting(form.mesh.comm), pattern, None)
-    del pattern
-    petsc.assemble_matrix(original, form)
-    original.assemble()
-    mat = original.duplicate(copy=True)
-    original.destroy()
-    if consistent_share < 1:
-        lumped = mat.getRowSum()
-        lumped.scale(1 - consistent_share)
-        mat.scale(consistent_share)
-        mat.setDiagonal(lumped, PETSc.InsertMode.ADD_VALUES)
-    return Matrix(mat)

@@ -18,7 +18,8 @@ from fracfem.assembly.supports import Support, in_regions
 from fracfem.assembly.vectors import Accumulator
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, chunks, push_forward
-from fracfem.model.data import Piece, Shape, not_finite
+from fracfem.laplace.time_factor import not_finite
+from fracfem.model.data import Piece, Shape
 from fracfem.model.mistakes import OF_X_REMEDY
 from fracfem.parallel import collective, lasting
 

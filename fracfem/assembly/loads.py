@@ -19,7 +19,8 @@ from fracfem.assembly.vectors import assemble, owned_size
 from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.symmetry import swept
-from fracfem.model.data import Piece, not_finite
+from fracfem.laplace.time_factor import not_finite
+from fracfem.model.data import Piece
 from fracfem.model.measures import CurveDelta, FacetDelta, PointDelta
 from fracfem.parallel import collective, reduce
 

@@ -64,6 +64,10 @@ class DataTrace:
         functions = [piece for piece in pieces if callable(piece.value) and not piece.is_ufl]
         self._functions = [(piece, *sampling(domain, data, piece)) for piece in functions]
 
+    @property
+    def has_general_functions(self) -> bool:
+        return any(piece.takes_time for piece, _, _ in self._functions)
+
     def __bool__(self) -> bool:
         return bool(self.factors or self._functions)
 

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracfem.algebra.matrix import Matrix
-from fracfem.assembly.forcing import Forcing
 from fracfem.checks import Array
-from fracfem.integrators.interface import Equation, Role
+from fracfem.integrators.interface import Equation
 from fracfem.integrators.time_factors import resolve
 from fracfem.parallel import reduce
+from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.system import System
 
 # Entries agree if they differ by this share of their scale: above rounding, and far below any tolerance.
@@ -51,7 +51,7 @@ class Likeness:
         # K alone could hide a weak term, or a thin barrier, in the rounding of its strong ones.
         coefficients = [_Entries(np.array(c), np.abs(c)) for c in system.stiffness.coefficient_values]
         self._stiffness = [self._entries(system.stiffness.at(0.0)), *coefficients]
-        self._data: dict[tuple[Role, int], _Datum] = {
+        self._data: dict[tuple[str, int], _Datum] = {
             ("initial", 0): _Datum(system.initial_moments[free], np.ones(1)),
             ("rate", 0): _Datum(system.rate_moments[free], np.ones(1)),
         }
@@ -63,7 +63,7 @@ class Likeness:
         self._layout += [starts, columns]
         return _Entries(values, np.repeat(np.abs(matrix.diagonal()), np.diff(starts)))
 
-    def _add_terms(self, role: Role, forcing: Forcing, times: Array) -> None:
+    def _add_terms(self, role: str, forcing: Forcing, times: Array) -> None:
         for place, (factor, vector) in enumerate(forcing.separable):
             signal = resolve(self._comm, factor, times) if factor else None
             self._layout.append(signal.edges if signal else np.zeros(0))
@@ -83,9 +83,12 @@ class Likeness:
         except _UnlikeError:
             return None
         assert of_mass
-        scales["initial", 0] /= of_mass  # These two are moments, which hold the capacity.
-        scales["rate", 0] /= of_mass
-        return Equation(of_mass * self._derivative, of_stiffness, scales)
+        # The initial data are moments, which hold the capacity. The load of a lifting is a product with K.
+        initial, rate = (scales.pop((role, 0)) / of_mass for role in ("initial", "rate"))
+        loads = tuple(
+            scale * (of_stiffness if role == "lifting" else 1) for (role, _), scale in scales.items()
+        )
+        return Equation(of_mass * self._derivative, of_stiffness, initial, rate, loads)
 
     def _require(self, holds_here: bool) -> None:
         if not reduce(self._comm, holds_here, MPI.MIN):

@@ -15,7 +15,7 @@ from fracfem.fitting.family import Family
 from fracfem.fitting.likeness import Likeness
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
-from fracfem.integrators.choice import choose
+from fracfem.integrators.choice import refusal
 from fracfem.integrators.interface import Equation, Integrator, Outcome, Report, ReusableBasis
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.problem import Problem, data_of
@@ -218,7 +218,11 @@ class Rescaling(Predictor):
     def _equation(self, values: Values) -> Equation:
         factors = {name: values[name] / start for name, start in self._start.items()}
         derivative = factors.get("capacity", 1) * self._family.build(values).derivative
-        return Equation(derivative, factors.get("diffusivity", 1))
+        of_stiffness = factors.get("diffusivity", 1)
+        system = self._shared.job.run.system
+        # The load of a lifting is a product with K, and scales with it.
+        loads = (1.0,) * len(system.source_load.separable) + (of_stiffness,) * len(system.lifting.separable)
+        return Equation(derivative, of_stiffness, load_scales=loads)
 
 
 def predictor(family: Family, measurements: Measurements, settings: Settings) -> Predictor:
@@ -242,8 +246,6 @@ def _only_rescales(family: Family) -> bool:
 def _takes_all_orders(first: Job, family: Family, start: Values) -> bool:
     """The method for the start may not take the highest order within the bounds."""
     highest = {p.name: p.value(np.inf) for p in family.parameters if p.name == "order"}
-    try:
-        choose(first.integrator.method, family.build(start | highest))
-    except ValueError:
-        return False
-    return True
+    return (
+        refusal(first.integrator.method, first.run.system, family.build(start | highest).derivative) is None
+    )

@@ -6,7 +6,8 @@ import os
 import time
 import zipfile
 import zlib
-from collections.abc import Iterable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,19 +17,16 @@ import numpy as np
 
 from fracfem import checks
 from fracfem.algebra.profiling import logged
-from fracfem.assembly.trace import DataTrace, as_in_format_1
 from fracfem.checks import Array
 from fracfem.files import atomically, require_writable, writing
-from fracfem.parallel import collective, on_root, reduce
-from fracfem.space.numbering import CanonicalOrder
-from fracfem.space.system import System
+from fracfem.integrators.checkpoint_identity import Identity, agree
+from fracfem.parallel import collective, on_root
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
-FORMAT, VERSION = "fracfem-checkpoint", 2
+FORMAT = "fracfem-checkpoint"
+VERSION = 2
 
-# Two runs are the same if their signatures agree this closely. Summing in another order changes them less.
-_SAME_RUN = 1e-11
-# The data are traced at so many times, which reveals a pulse that has moved.
-_TRACE_TIMES = 2000
+# What reading a damaged archive may raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, EOFError, ValueError, OSError, RuntimeError)
 
 
@@ -61,86 +59,138 @@ class Checkpoint:
             checks.integer("steps", self.steps)
 
 
-class CheckpointFile:
-    """A header and named vectors, which only the run that wrote them may read.
+class Resumable(ABC):
+    """A run that a checkpoint can hold. It has reached `state`, and `delivered` so many of its outputs."""
 
-    `method` is the method's part of that run's identity. `holds_outputs` tells `solve` from `evolve`.
+    steps_done = 0
+    delivered = 0
+    state: Array
+    final_time: float
+
+    @abstractmethod
+    def identity(self) -> dict[str, Any]:
+        """The settings that a run must share with this one to resume it."""
+
+    @abstractmethod
+    def header(self) -> dict[str, Any]:
+        """All that it needs to go on, but for its vectors and the two counts."""
+
+    @abstractmethod
+    def restore(self, header: dict[str, Any]) -> None:
+        """Take over a header. The counts have been set, and the `vectors` are then filled in place."""
+
+    @abstractmethod
+    def vectors(self) -> Iterator[tuple[str, Array]]: ...
+
+
+def numbered(folder: str, rows: Array) -> Iterator[tuple[str, Array]]:
+    return ((f"{folder}/{index}", row) for index, row in enumerate(rows))
+
+
+class Checkpointer:
+    """Resumes `run` if its file exists, and saves it from then on.
+
+    `outputs` holds the states that the run keeps, as under `solve`, or is None, as under `evolve`.
     """
 
     def __init__(
         self,
         checkpoint: Checkpoint,
-        system: System,
+        system: SemidiscreteSystem,
         times: Array,
-        method: dict[str, Any],
-        holds_outputs: bool,
+        run: Resumable,
+        outputs: Array | None,
     ) -> None:
-        self._checkpoint, self._system, self._holds_outputs = checkpoint, system, holds_outputs
-        self._path, self._comm = Path(checkpoint.path), system.comm
-        self._times, self._method = times, method
+        self._checkpoint = checkpoint
+        self._path = Path(checkpoint.path)
+        self._comm = system.comm
+        self._outputs = outputs
         on_root(self._comm, lambda: require_writable(self._path))
-        self._use_format(VERSION)
-        self._saved_at, self._saved_step = time.monotonic(), 0
+        header = self._read_header() if on_root(self._comm, self._path.exists) else None
+        # A run that resumes from an older format goes on saving in it.
+        self._identity = Identity(system, times, header["version"] if header else VERSION)
+        if header:
+            self._resume(run, header)
+        self._saved_at = time.monotonic()
+        self._saved_step = run.steps_done
 
-    def _use_format(self, version: int) -> None:
-        """A run that resumes from an older format goes on saving in it."""
-        self._version, self._order = version, CanonicalOrder(self._system, as_listed=version == 1)
-        index = np.arange(1.0, self._system.global_size + 1) if self._comm.rank == 0 else np.zeros(0)
-        self._probes = np.array([self._order.scatter(1 + np.sin(k * index)) for k in (1, 2.3, 0.37)])
-        self._identity = self._method | self._identify(self._times)
-
-    def is_due(self, steps_done: int) -> bool:
+    def save_if_due(self, run: Resumable) -> None:
+        new_steps = run.steps_done - self._saved_step
         if self._checkpoint.steps is not None:
-            return steps_done - self._saved_step >= self._checkpoint.steps
-        return self._comm.bcast(time.monotonic() - self._saved_at >= self._checkpoint.seconds)
+            is_due = new_steps >= self._checkpoint.steps
+        else:
+            is_due = new_steps > 0 and self._comm.bcast(
+                time.monotonic() - self._saved_at >= self._checkpoint.seconds
+            )
+        if is_due:
+            self._save(run)
+            self._saved_at = time.monotonic()
+            self._saved_step = run.steps_done
+
+    def _vectors(self, run: Resumable) -> Iterator[tuple[str, Array]]:
+        yield from run.vectors()
+        if self._outputs is not None:
+            yield from numbered("output", self._outputs[: run.delivered])
 
     @logged("Checkpoint")
-    def save(self, header: dict[str, Any], vectors: Iterable[tuple[str, Array]]) -> None:
-        """`header` must hold `steps_done`."""
+    def _save(self, run: Resumable) -> None:
         is_root = self._comm.rank == 0
-        header = {"format": FORMAT, "version": self._version, "identity": self._identity, **header}
-        header["holds_outputs"] = self._holds_outputs
+        header = {
+            "format": FORMAT,
+            "version": self._identity.version,
+            "identity": run.identity() | self._identity.entries,
+            "steps_done": run.steps_done,
+            "outputs_delivered": run.delivered,
+            "holds_outputs": self._outputs is not None,
+            "reaction_at_anchor": self._identity.of_reaction(run.state, run.final_time),
+            **run.header(),
+        }
         with ExitStack() as stack:
             with collective(self._comm), writing(self._path):
                 if is_root:
                     file = stack.enter_context(atomically(self._path))
                     archive = stack.enter_context(zipfile.ZipFile(file, "w"))
                     archive.writestr("header.json", json.dumps(header))
-            for name, row in vectors:
-                whole = self._order.gather(row)
+            for name, row in self._vectors(run):
+                whole = self._identity.ordering.gather(row)
                 with collective(self._comm), writing(self._path):
                     if is_root:
                         with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                             np.lib.format.write_array(member, whole.astype("<f8"), allow_pickle=False)
             with collective(self._comm), writing(self._path):
                 stack.close()
-        self._saved_at, self._saved_step = time.monotonic(), header["steps_done"]
 
-    def read_header(self) -> dict[str, Any] | None:
-        """The header of this run's checkpoint, or None if there is no file yet."""
-        if not on_root(self._comm, self._path.exists):
-            return None
+    def _read_header(self) -> dict[str, Any]:
         with self._archive() as archive, self._reading():
             header = archive and json.loads(archive.read("header.json"))
         header = self._comm.bcast(header)
-        self._require_same_run(header)
-        self._saved_step = header["steps_done"]
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise ValueError(f"{self._path} is no fracfem checkpoint.")
+        if header["version"] > VERSION:
+            raise ValueError(
+                f"The checkpoint {self._path} has format {header['version']}, from a newer fracfem."
+            )
         return header
 
-    def read_into(self, vectors: Iterable[tuple[str, Array]]) -> None:
+    def _resume(self, run: Resumable, header: dict[str, Any]) -> None:
+        own = run.identity() | self._identity.entries
+        differing = [
+            name for name, saved in header["identity"].items() if not agree(saved, own.get(name, []))
+        ]
+        if self._outputs is not None and not header["holds_outputs"]:
+            differing.append("outputs (it was written by evolve, which keeps none)")
+        if differing:
+            raise self._foreign(differing)
+        run.steps_done = header["steps_done"]
+        run.delivered = header.get("outputs_delivered", 0)
+        run.restore(header)
         with self._archive() as archive:
-            for name, row in vectors:
+            for name, row in self._vectors(run):
                 with self._reading():
                     whole = np.load(io.BytesIO(archive.read(f"{name}.npy"))) if archive else None
-                row[:] = self._order.scatter(whole)
-
-    def reaction_signature(self, state: Array, t: float) -> list[float]:
-        reaction = self._system.nonlinear
-        return self._signature(reaction.vector(state, t)) if reaction else []
-
-    def require_same_reaction(self, saved: list[float], state: Array, t: float) -> None:
-        """Two reactions may agree at the initial state, and differ where the run has got to."""
-        if not _agree(saved, self.reaction_signature(state, t)):
+                row[:] = self._identity.ordering.scatter(whole)
+        # Two reactions may agree at the initial state, and differ where the run has got to.
+        if not agree(header["reaction_at_anchor"], self._identity.of_reaction(run.state, run.final_time)):
             raise self._foreign(["reaction"])
 
     @contextmanager
@@ -162,64 +212,8 @@ class CheckpointFile:
                     "Remove it to start again."
                 ) from None
 
-    def _require_same_run(self, header: Any) -> None:
-        if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise ValueError(f"{self._path} is no fracfem checkpoint.")
-        if header["version"] > VERSION:
-            raise ValueError(
-                f"The checkpoint {self._path} has format {header['version']}, from a newer fracfem."
-            )
-        if header["version"] != self._version:
-            self._use_format(header["version"])
-        saved, own = header["identity"], self._identity
-        differing = [name for name in saved if not _agree(saved[name], own.get(name, []))]
-        if self._holds_outputs and not header["holds_outputs"]:
-            differing.append("outputs (it was written by evolve, which keeps none)")
-        if differing:
-            raise self._foreign(differing)
-
     def _foreign(self, differing: list[str]) -> ValueError:
         return ValueError(
             f"The checkpoint {self._path} belongs to another problem, with different "
             f"{'; '.join(differing)}. Remove it, or name another file."
         )
-
-    def _identify(self, times: Array) -> dict[str, Any]:
-        """Functions cannot be compared, so the assembled system is, by its products with fixed vectors.
-
-        The numbers here are arbitrary, but stored checkpoints depend on them.
-        """
-        system, signature, probe, last = self._system, self._signature, self._probes[0], times[-1]
-        moments = last * np.array([0.07, 0.31, 0.53, 0.77, 1])
-        reactions = [self.reaction_signature(state, last) for state in (0.3 * probe, system.initial)]
-        return {
-            "times": times.tolist(),
-            "derivative": system.derivative.symbol(np.array([0.5, 2.0, 30.0]) / last).tolist(),
-            "mesh or space": signature(system.mass @ probe),
-            "coefficients": signature(*(system.stiffness_at(t) @ probe for t in moments)),
-            "initial data": signature(system.initial),
-            "initial rate": signature(system.rate_moments[system.free]),
-            "source or boundary values": signature(*map(system.load.at, moments)),
-            "time dependence of a source, boundary value or coefficient": self._trace_signature(),
-            "reaction": reactions[0] + reactions[1],
-        }
-
-    def _trace_signature(self) -> list[float]:
-        system, trace = self._system, self._system.trace
-        if self._version == 1:
-            trace = DataTrace(system.domain, system.data, system.data.varying, as_in_format_1)
-        trace = trace(np.linspace(0, self._times[-1], _TRACE_TIMES + 1)[1:])
-        trace /= np.maximum(np.abs(trace).max(axis=1, keepdims=True), 1e-300)
-        return [*(trace @ np.sin(np.arange(_TRACE_TIMES))), _TRACE_TIMES / 2]
-
-    def _signature(self, *vectors: Array) -> list[float]:
-        """The last entry is the size of the terms, against which their sums are compared."""
-        sums = [*np.ravel([self._probes @ v for v in vectors]), np.sum([np.abs(v).sum() for v in vectors])]
-        return reduce(self._comm, sums).tolist()
-
-
-def _agree(saved: Any, current: Any) -> bool:
-    if isinstance(saved, str) or len(saved) != len(current):
-        return saved == current
-    size = np.nanmax([0, *np.abs(saved)])
-    return bool(np.allclose(saved, current, rtol=0, atol=_SAME_RUN * size, equal_nan=True))

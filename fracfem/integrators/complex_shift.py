@@ -7,14 +7,14 @@ from petsc4py import PETSc
 from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.policy import SolverError, reason_name
 from fracfem.checks import Array
-from fracfem.space.discretisation import Discretisation
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 
 class _Preconditioned:
     """`(|μ| M + K)⁻¹ (μ M + K)` on vectors that hold the real parts, then the imaginary ones."""
 
-    def __init__(self, space: Discretisation, solver: ShiftedSolver, shift: complex) -> None:
-        self._mass, self._solver, self._excess = space.mass, solver, shift - abs(shift)
+    def __init__(self, system: SemidiscreteSystem, solver: ShiftedSolver, shift: complex) -> None:
+        self._mass, self._solver, self._excess = system.mass, solver, shift - abs(shift)
 
     def precondition(self, z: NDArray) -> Array:
         return np.r_[self._solver.solve(z.real), self._solver.solve(z.imag)]
@@ -25,19 +25,19 @@ class _Preconditioned:
 
 
 def solve_complex_shift(
-    space: Discretisation, solver: ShiftedSolver, shift: complex, rhs: NDArray
+    system: SemidiscreteSystem, solver: ShiftedSolver, shift: complex, rhs: NDArray
 ) -> NDArray:
     """Solve `(μ M + K) x = rhs` for Re μ > 0, by GMRES around the real solver for `|μ| M + K`.
 
     The eigenvalues `(μ + λ)/(|μ| + λ)` lie on the chord from μ/|μ| to 1, so the mesh does not slow it.
     """
-    operator = _Preconditioned(space, solver.prepare(abs(shift), space.stiffness_at(0.0)), shift)
-    sizes = (2 * space.size, 2 * space.global_size)
-    mat = PETSc.Mat().createPython((sizes, sizes), operator, space.comm)
+    operator = _Preconditioned(system, solver.prepare(abs(shift), system.stiffness_at(0.0)), shift)
+    sizes = (2 * system.size, 2 * system.global_size)
+    mat = PETSc.Mat().createPython((sizes, sizes), operator, system.comm)
     mat.setUp()
     x, b = mat.createVecs()
     b.array[:] = operator.precondition(rhs)
-    ksp = PETSc.KSP().create(space.comm)
+    ksp = PETSc.KSP().create(system.comm)
     ksp.setOperators(mat)
     ksp.setType("gmres")
     ksp.getPC().setType("none")

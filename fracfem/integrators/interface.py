@@ -1,9 +1,9 @@
 """What every integrator offers: from a system, times and a tolerance to states and a report."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 from fracfem import checks
 from fracfem.checks import Array
@@ -11,7 +11,7 @@ from fracfem.integrators.checkpoint import Checkpoint
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.method import Method
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # Once a solution has fallen below this share of its peak, its error may be measured against that share.
 DECAYED = 1e-6
@@ -38,22 +38,21 @@ class Stream(NamedTuple):
     states: Iterator[Array]
 
 
-type Role = Literal["initial", "rate", "source", "lifting"]
-
-
 @dataclass(frozen=True)
 class Equation:
     """`M derivative (w − w₀) + stiffness_scale · K w = b`: a variant of a system, with its M, K and data.
 
-    `data_scales` has a factor for any datum, by its role and its place among the separable terms of its load.
+    The other scales multiply w₀, w′(0), and each separable term of b. Without `load_scales`, b is as it was.
     """
 
     derivative: Derivative
     stiffness_scale: float = 1.0
-    data_scales: Mapping[tuple[Role, int], float] = field(default_factory=dict, hash=False)
+    initial_scale: float = 1.0
+    rate_scale: float = 1.0
+    load_scales: tuple[float, ...] = ()
 
-    def scale_of(self, role: Role, place: int = 0) -> float:
-        return self.data_scales.get((role, place), 1.0)
+    def load_scale(self, place: int) -> float:
+        return self.load_scales[place] if self.load_scales else 1.0
 
 
 class ReusableBasis(Protocol):
@@ -79,7 +78,7 @@ class Integrator[M: Method](ABC):
     `reusable_basis` if it has one.
     """
 
-    system: System
+    system: SemidiscreteSystem
     method: M
     times: Array
     tol: float

@@ -12,8 +12,7 @@ from fracfem.algebra.policy import TINY, SolverError, reason_name
 from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
 from fracfem.parallel import reduce
-from fracfem.space.discretisation import Discretisation
-from fracfem.space.nonlinear_terms import NonlinearTerms
+from fracfem.semidiscrete.system import Nonlinearity, SemidiscreteSystem
 
 _RTOL = 1e-13  # Of the residual, as for linear steps.
 _STEP_RTOL = 1e-9  # Convergence is quadratic, so a Newton step this small leaves only rounding.
@@ -25,21 +24,21 @@ _BACKWARD_ERROR = 1e-13  # What rounding in the assembly leaves of ‖D⁻¹r‖
 class _Stage:
     """`σ M w + K w − R(w) = rhs`, scaled so that its Jacobian has entries near 1."""
 
-    def __init__(self, space: Discretisation, reaction: NonlinearTerms) -> None:
-        self._space, self._reaction = space, reaction
-        self.jacobian = space.mass.blank()
+    def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
+        self._system, self._nonlinear = system, nonlinear
+        self.jacobian = system.mass.blank()
 
     def pose(self, t: float, shift: float, rhs: Array) -> None:
-        self._t, self._shift, self._rhs, self._stiffness = t, shift, rhs, self._space.stiffness_at(t)
-        diagonal = shift * self._space.mass.diagonal() + self._stiffness.diagonal()
-        self.scale = self._space.global_size / float(reduce(self._space.comm, diagonal.sum()))
+        self._t, self._shift, self._rhs, self._stiffness = t, shift, rhs, self._system.stiffness_at(t)
+        diagonal = shift * self._system.mass.diagonal() + self._stiffness.diagonal()
+        self.scale = self._system.global_size / float(reduce(self._system.comm, diagonal.sum()))
         self._linear_diagonal = self.scale * np.abs(diagonal)
         self.first: Array | None = None
 
     def evaluate(self, w: Array) -> Array:
         """The residual. Those of a step's `first` and `latest` calls are kept for the verdict."""
-        linear = self._shift * (self._space.mass @ w) + self._stiffness @ w
-        self.latest = self.scale * (linear - self._reaction.vector(w, self._t) - self._rhs)
+        linear = self._shift * (self._system.mass @ w) + self._stiffness @ w
+        self.latest = self.scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
         if self.first is None:
             self.first = self.latest
         return self.latest
@@ -51,13 +50,13 @@ class _Stage:
         """`‖D⁻¹·‖` of the latest residual, of the first and of the right side; and ‖w‖."""
         diagonal = np.maximum(self._linear_diagonal, np.abs(self.jacobian.diagonal()))
         vectors = np.array([self.latest, self.first, self.scale * self._rhs]) / diagonal
-        return verdict.norms(self._space.comm, [*vectors, w])
+        return verdict.norms(self._system.comm, [*vectors, w])
 
     def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         terms: list[tuple[float, Matrix]] = [
-            (self._shift, self._space.mass),
+            (self._shift, self._system.mass),
             (1, self._stiffness),
-            (-1, self._reaction.tangent(x.array_r, self._t)),
+            (-1, self._nonlinear.tangent(x.array_r, self._t)),
         ]
         self.jacobian.set_sum(*((self.scale * factor, matrix) for factor, matrix in terms))
 
@@ -65,10 +64,11 @@ class _Stage:
 class NewtonSolver:
     """Solves `σ M w + K w − R(w) = rhs`, and checks each result by its true residual."""
 
-    def __init__(self, space: Discretisation, reaction: NonlinearTerms) -> None:
-        self._stage, self._policy = _Stage(space, reaction), replace(space.policy, symmetric=False)
-        self._snes, self._is_set_up = PETSc.SNES().create(space.comm), False
-        self._x, residual = space.mass.mat.createVecs()
+    def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
+        self._stage, self._policy = _Stage(system, nonlinear), replace(system.policy, symmetric=False)
+        self._nonlinear = nonlinear
+        self._snes, self._is_set_up = PETSc.SNES().create(system.comm), False
+        self._x, residual = system.mass.mat.createVecs()
         self._snes.setFunction(self._stage.residual, residual)
         self._snes.setJacobian(self._stage.linearise, self._stage.jacobian.mat)
         self._snes.setTolerances(max_it=_MOST_ITERATIONS)
@@ -88,6 +88,7 @@ class NewtonSolver:
             except (SolverError, PETSc.Error) as error:
                 raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
+        self._nonlinear.require_admissible(self._x.array_r, t)
         return self._x.array.copy()
 
     def _tighten(self) -> None:

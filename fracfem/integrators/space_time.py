@@ -12,7 +12,7 @@ from fracfem.integrators.interface import Integrator, Outcome, Report
 from fracfem.integrators.time_factors import jumps
 from fracfem.integrators.trajectory import Expansion
 from fracfem.schemes.spectral import SpectralGalerkin, TimeBasis
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 
 class SpaceTimeIntegrator(Integrator[SpectralGalerkin]):
@@ -21,7 +21,7 @@ class SpaceTimeIntegrator(Integrator[SpectralGalerkin]):
         return Outcome(expansion, Report(repr(self.method), self.method.functions))
 
 
-def _solve(system: System, method: SpectralGalerkin, final_time: float) -> Expansion:
+def _solve(system: SemidiscreteSystem, method: SpectralGalerkin, final_time: float) -> Expansion:
     """The real Schur form of S makes the system block triangular. A 2 × 2 block is one complex solve."""
     size, stiffness = method.functions, system.stiffness_at(0.0)
     require_memory(
@@ -33,7 +33,7 @@ def _solve(system: System, method: SpectralGalerkin, final_time: float) -> Expan
     triangle, rotation = system.comm.bcast(linalg.schur(basis.derivative_matrix(system.derivative)))
     times, weights = basis.quadrature(jumps(system.comm, system.trace.factors, final_time))
     tests = (basis(times) @ rotation).T * weights
-    modes = system.load.combine(times, tests) + np.outer(tests.sum(axis=1), system.initial_force)
+    modes = system.load.combine(times, tests) - np.outer(tests.sum(axis=1), stiffness @ system.initial)
     stop = size
     while stop > 0:
         start = stop - 2 if stop > 1 and triangle[stop - 1, stop - 2] != 0 else stop - 1
@@ -56,7 +56,7 @@ def _solve(system: System, method: SpectralGalerkin, final_time: float) -> Expan
     )
 
 
-def _warn_if_unresolved(system: System, basis: TimeBasis, rotation: Array, modes: Array) -> None:
+def _warn_if_unresolved(system: SemidiscreteSystem, basis: TimeBasis, rotation: Array, modes: Array) -> None:
     """Rough initial data collapse at once, and a few time functions may then miss even the final state."""
     at_end = basis(np.array([basis.final_time]))[0]
     last, final = system.norms(

@@ -10,7 +10,7 @@ from fracfem.checks import Array
 from fracfem.laplace.approximation import approximate
 from fracfem.laplace.signals import Signal
 from fracfem.laplace.table import Table
-from fracfem.model.data import TimeFactor
+from fracfem.laplace.time_factor import TimeFactor
 from fracfem.parallel import collective
 
 

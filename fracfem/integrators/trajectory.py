@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 
 class Trajectory(ABC):
@@ -84,7 +84,7 @@ class Samples(Trajectory):
         return reduce(self._comm, self._states @ functional)[self._rows(times)]
 
 
-def room_for_states(system: System, count: int) -> Array:
+def room_for_states(system: SemidiscreteSystem, count: int) -> Array:
     """An array with a row for each state to keep, if it fits in memory."""
     remedy = "Use evolve, or fewer times."
     require_memory(system.comm, 8.0 * count * system.size, f"Keeping {count} times", remedy)

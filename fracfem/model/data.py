@@ -1,7 +1,6 @@
 """The forms that data may take, and their reduction to a flat sum of pieces."""
 
 import inspect
-import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -14,6 +13,7 @@ import ufl
 from fracfem import checks
 from fracfem.geometry.domain import Domain, Name
 from fracfem.laplace.table import Table
+from fracfem.laplace.time_factor import TimeFactor
 from fracfem.model import mistakes
 from fracfem.model.measures import FacetDelta, Measure
 from fracfem.model.nonlinear import Nonlinear
@@ -50,44 +50,6 @@ class Separable:
         breakpoints = checks.finite_array("breakpoints", self.breakpoints).ravel()
         object.__setattr__(self, "breakpoints", tuple(breakpoints.tolist()))
         object.__setattr__(self, "datum", frozen(self.datum))
-
-
-@dataclass(frozen=True, eq=False)
-class TimeFactor:
-    """The time factor of a `Separable`, with checked values."""
-
-    argument: str
-    function: Callable[[float], float]
-    breakpoints: tuple[float, ...] = ()
-
-    def __call__(self, t: float) -> float:
-        try:
-            with np.errstate(all="ignore"):
-                value = float(self.function(float(t)))
-        except (ZeroDivisionError, OverflowError):
-            value = np.inf
-        except ValueError as error:
-            if "math domain" not in str(error) and "expected a" not in str(error):
-                raise
-            value = np.nan
-        if not math.isfinite(value):
-            raise not_finite(f"The time factor of {self.argument}", t)
-        return value
-
-
-class SingularAtZeroError(ValueError):
-    """A method needs at t = 0 a datum that has no value there."""
-
-
-def not_finite(what: str, t: float | None, where: str = "") -> ValueError:
-    when = "" if t is None else f" at t = {t:g}"
-    message = f"{what} is NaN or infinite{when}{where}."
-    if t != 0:
-        return ValueError(message)
-    return SingularAtZeroError(
-        f"{message} Corrected schemes need its value there. Data that are singular at t = 0 work with "
-        "Krylov, PetrovGalerkin, SpectralGalerkin, GradedL1 and Alikhanov, but a coefficient must be finite."
-    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -52,10 +52,6 @@ class Data(NamedTuple):
         return bool(self.nonlinear_diffusivity) or any(part.nonlinear for part in self.boundary)
 
     @property
-    def operator_varies(self) -> bool:
-        return any(piece.varies_in_time for piece in self.coefficients)
-
-    @property
     def varying(self) -> tuple[Piece, ...]:
         return tuple(piece for piece in (*self.loads, *self.coefficients) if piece.varies_in_time)
 
@@ -137,6 +133,14 @@ class Problem:
 
 def data_of(problem: Problem) -> Data:
     return problem._data
+
+
+def is_linear_and_separable(problem: Problem) -> bool:
+    """Whether the operator is linear and steady, and each load is a datum in x times a factor in t."""
+    data = data_of(problem)
+    is_linear = problem.reaction is None and not data.has_nonlinear_transport
+    is_steady = not any(piece.varies_in_time for piece in data.coefficients)
+    return is_linear and is_steady and not any(piece.takes_time for piece in data.loads)
 
 
 def detached(data: Data) -> Data:

@@ -125,7 +125,9 @@ class FluxObserver:
         for size, signal in self._held:
             if size:
                 total += size * Response(times, signal, angle)(derivative.symbol)[:, 0]
-        if system.has_rate:  # Orders above 1 act on u − u₀ − t u₁, and t is the step's integral.
+        if (
+            system.initial_rate is not None
+        ):  # Orders above 1 act on u − u₀ − t u₁, and t is the step's integral.
             size = float(reduce(system.comm, self.test @ system.rate_moments))
             total -= size * Response(times, None, angle)(lambda z: derivative.rate_symbol(z) / z)[:, 0]
         return total

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fracfem.assembly.forcing import Forcing
 from fracfem.checks import Array
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.parallel import reduce
+from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.system import System
 
 

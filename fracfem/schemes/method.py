@@ -58,6 +58,7 @@ class AdaptiveSteps(Method):
 class Stepper(Method, ABC):
     """A method whose steps are given."""
 
+    integrates_load: ClassVar[bool] = False
     steps: int | None
 
     def __post_init__(self) -> None:
@@ -75,7 +76,6 @@ class Stepper(Method, ABC):
 class SingleStage(Stepper):
     """Each step is one solve, on the common stepping loop."""
 
-    integrates_load: ClassVar[bool] = False
     history: HistoryKind
 
     def __post_init__(self) -> None:

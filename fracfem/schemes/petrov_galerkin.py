@@ -91,12 +91,12 @@ class AveragedRecurrence(Recurrence):
     def shift(self, diagonal: float) -> float:
         return 1 / diagonal
 
-    def predict(self, anchor: Array, row: Array, shift: float) -> None:
-        row += anchor
+    def predict(self, state: Array, row: Array, shift: float) -> None:
+        row += state
 
-    def advance(self, anchor: Array, row: Array, stage: Array, shift: float) -> Array:
+    def advance(self, state: Array, row: Array, stage: Array, shift: float) -> Array:
         row[:] = shift * (stage - row)
-        return anchor
+        return state
 
     def load_rule(self, n: int) -> list[tuple[float, float]]:
         start, end = self.grid[n : n + 2]

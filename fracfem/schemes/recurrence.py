@@ -9,6 +9,9 @@ from fracfem.schemes.corrections import one_sided_differences
 from fracfem.schemes.memory import Memory, Modes
 from fracfem.schemes.starting import StartingWeights
 
+# The nodes of a grid are products, and may differ by this fraction from the same time as the user wrote it.
+SAME_TIME = 1e-14
+
 
 @dataclass(frozen=True, eq=False)
 class Recurrence:
@@ -39,18 +42,18 @@ class Recurrence:
         """σ, from C[n, n]."""
         return diagonal / self.theta
 
-    def predict(self, anchor: Array, row: Array, shift: float) -> None:
-        """Turn `row` from `Σ_{j<n} C[n, j] X_j` into the guess: Y without K and the load. `anchor` is U^n."""
+    def predict(self, state: Array, row: Array, shift: float) -> None:
+        """Turn `row` from `Σ_{j<n} C[n, j] X_j` into the guess: Y without K and the load. `state` is U^n."""
         row *= -1 / shift
-        row += anchor
+        row += state
 
-    def advance(self, anchor: Array, row: Array, stage: Array, shift: float) -> Array:
-        """Turn `row` from the guess into X_n, given the stage Y, and return the next anchor."""
-        np.subtract(stage, anchor, out=row)
+    def advance(self, state: Array, row: Array, stage: Array, shift: float) -> Array:
+        """Turn `row` from the guess into X_n, given the stage Y, and return the next state."""
+        np.subtract(stage, state, out=row)
         if self.theta == 1:
             return stage
         row /= self.theta
-        return anchor + row
+        return state + row
 
     def load_rule(self, n: int) -> list[tuple[float, float]]:
         """The load of step n as (time, weight) pairs: `Σ weight · b(time)`."""
@@ -70,18 +73,18 @@ class Recurrence:
 
     def steps_before(self, t: float) -> int:
         """How many steps must be done before u(t) can be served."""
-        count = int(np.searchsorted(self.grid, t * (1 - 1e-14)))
-        if count <= 1 or abs(self.grid[count] - t) <= 1e-14 * t:
+        count = int(np.searchsorted(self.grid, t * (1 - SAME_TIME)))
+        if count <= 1 or abs(self.grid[count] - t) <= SAME_TIME * t:
             return count
         return min(max(count, self.output_degree + 1), self.steps)
 
     def output_nodes(self, t: float, done: int) -> Array:
         """Those that serve u(t). They leave out 0 if they can: rough data lie far from the later steps."""
         nodes = self.grid[max(done - self.output_degree, min(done - 1, 1)) : done + 1]
-        return nodes[-1:] if abs(t - nodes[-1]) <= 1e-14 * t else nodes
+        return nodes[-1:] if abs(t - nodes[-1]) <= SAME_TIME * t else nodes
 
     def output_weights(self, t: float, done: int, stored: int, modes: Modes | None) -> Array:
-        """w with `u(t) = anchor + Σ w_i X_i` over the latest X, of which `stored` are at hand."""
+        """w with `u(t) = state + Σ w_i X_i` over the latest X, of which `stored` are at hand."""
         nodes = self.output_nodes(t, done)
         others = [np.delete(nodes, i) for i in range(len(nodes))]
         lagrange = [np.prod((t - rest) / (node - rest)) for node, rest in zip(nodes, others, strict=True)]

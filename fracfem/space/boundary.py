@@ -9,10 +9,10 @@ import numpy as np
 from dolfinx import fem
 
 from fracfem.assembly.fields import Interpolator, has_normal, multiplicity
-from fracfem.assembly.forcing import Forcing
 from fracfem.assembly.forms import integral, product
 from fracfem.assembly.loads import Load
 from fracfem.assembly.supports import Support
+from fracfem.assembly.time_dependence import assemble_forcing
 from fracfem.assembly.vectors import assemble, assign, owned_size
 from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
@@ -21,6 +21,7 @@ from fracfem.model.boundary import Dirichlet, Neumann, Robin
 from fracfem.model.data import Piece
 from fracfem.model.problem import BoundaryPart
 from fracfem.parallel import reduce
+from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.elements import lagrange_space
 from fracfem.space.medium import Medium
 
@@ -49,8 +50,9 @@ class Boundary:
         count = sum((multiplicity(V, support) for _, support in dirichlet), np.zeros(owned_size(V)))
         self.fixed = count > 0
         for part, support in dirichlet:
-            nodal = partial(Interpolator, V, support=support, count=count, divisor=medium.k_on)
-            self.values += self._zero.of(part.value, nodal)
+            self.values += assemble_forcing(
+                V, part.value, Interpolator, support=support, count=count, divisor=medium.k_on
+            )
 
     def supports(self, kind: type) -> list[tuple[BoundaryPart, Support]]:
         """The conditions of one kind that have an effect, with their facets."""
@@ -114,15 +116,14 @@ class Boundary:
         """`∫ (flux + coefficient · ambient) φ_i ds` over the Neumann and Robin parts of `within`."""
         total = self._zero
         for part, support in self.supports(Neumann):
-            total += self._zero.of(part.value, partial(Load, self._V, support=_part_of(support, within)))
+            total += assemble_forcing(self._V, part.value, Load, support=_part_of(support, within))
         for part, patch in self.robin():
             if part.value:
                 total += self._robin_inflow(part, patch, within)
         return total
 
     def _robin_inflow(self, part: BoundaryPart, patch: Patch, within: Support | None) -> Forcing:
-        nodal = partial(Interpolator, patch.space, support=patch.support)
-        ambient = Forcing(self._zero.comm, owned_size(patch.space)).of(part.value, nodal)
+        ambient = assemble_forcing(patch.space, part.value, Interpolator, support=patch.support)
         exchange = self._exchange(part, patch, within)
         if any(piece.varies_in_time for piece in part.coefficient):
             return replace(self._zero, general=(lambda t: exchange(ambient.at(t), t),))

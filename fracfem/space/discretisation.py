@@ -88,14 +88,6 @@ class Discretisation:
         low = 8 * self.stiffness.least_diffusivity / (self.medium.slowing * self.domain.diameter**2)
         return min(high, low), high
 
-    @cached_property
-    def conserved_weights(self) -> Array | None:
-        """M 1, if K leaves `1ᵀM u` alone."""
-        stiffness = self.stiffness
-        if self.rows is None and stiffness.only_transports and stiffness.is_symmetric:
-            return self.mass @ np.ones(self.size)
-        return None
-
 
 def _doubt_geometry(domain: Domain, data: Data) -> None:
     doubt_cells(domain)

@@ -11,9 +11,10 @@ import basix
 import numpy as np
 from dolfinx import fem
 
-from fracfem.algebra.matrix import Matrix, mass_matrix
+from fracfem.algebra.matrix import Matrix
 from fracfem.assembly.density import Density
 from fracfem.assembly.forms import integral, product
+from fracfem.assembly.matrices import mass_matrix
 from fracfem.assembly.supports import Support, in_regions
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices

@@ -17,14 +17,15 @@ from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.profiling import logged
-from fracfem.assembly.forcing import Forcing
 from fracfem.assembly.forms import weighted
+from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import assemble, assign
 from fracfem.checks import Array
 from fracfem.geometry.cells import push_forward
 from fracfem.model.boundary import Neumann
 from fracfem.parallel import collective, reduce
+from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.coefficients import least_eigenvalues
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.expressions import compiled, denominators, expression_of, has_derivatives
@@ -53,6 +54,7 @@ class NonlinearTerms:
         self._comm, self._lifted = space.comm, lru_cache(_REMEMBERED_TIMES)(lifting.at)
         self._lifting_varies = bool(lifting.general) or any(factor for factor, _ in lifting.separable)
         self._p, self._zero = fem.Function(V), fem.Constant(V.mesh, 0.0)
+        self.name = "a reaction" if reaction else "a Nonlinear diffusivity or flux"
         self._terms = self._collect(space, reaction)
         expressions = [term.expression for term in self._terms]
         self.constants = [constant for each in expressions for constant in extract_constants(each)]
@@ -133,7 +135,7 @@ class NonlinearTerms:
         """R′(u) on the free dofs. The next call overwrites it."""
         assign(self._p, self._values(w, t))
         for index, (term, jacobian) in enumerate(zip(self._terms, self._jacobians, strict=True)):
-            self._full_tangent.assemble(jacobian, add=index > 0)
+            assemble_into(self._full_tangent, jacobian, add=index > 0)
             if not term.is_diffusivity:
                 self.slopes = self._full_tangent.diagonal()[self._free]
         return self._full_tangent.restricted(self._rows, reuse=self._tangent)
@@ -152,7 +154,7 @@ class NonlinearTerms:
 
         return total if forms else None
 
-    def require_positive_diffusivity(self, w: Array, t: float) -> None:
+    def require_admissible(self, w: Array, t: float) -> None:
         """Backward diffusion has no solution that a mesh could converge to."""
         if not self._diffusivities:
             return

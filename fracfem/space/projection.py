@@ -14,6 +14,7 @@ from fracfem.assembly.fields import Interpolator, Sampler, as_callable, call, ma
 from fracfem.assembly.forms import integral, product
 from fracfem.assembly.jumps import narrowed
 from fracfem.assembly.loads import Load
+from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import assemble, assign
 from fracfem.checks import Array
@@ -59,7 +60,7 @@ def _ritz(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array
     energy, load = space.stiffness.energy_matrix(), space.stiffness.energy(v)
     if space.rows is None:  # Without fixed dofs the energy may not see constants, so a little of L² joins it.
         weights = [fem.Constant(space.V.mesh, space.spectrum[0]), *medium.mass_weights]
-        energy.assemble(integral(product, [], [space.V] * 2, cells, weights), add=True)
+        assemble_into(energy, integral(product, [], [space.V] * 2, cells, weights), add=True)
         load += assemble(integral(product, [v], [space.V], cells, weights))
     rhs = load - energy @ boundary_values
     solver = ShiftedSolver(space.policy, space.mass, solves=1).prepare(0.0, space.restrict(energy))

@@ -12,15 +12,17 @@ from dolfinx import fem
 from fracfem import checks
 from fracfem.algebra.matrix import Matrix
 from fracfem.assembly.fields import promote
-from fracfem.assembly.forcing import group_by_time
 from fracfem.assembly.forms import Integrand, integral, product
 from fracfem.assembly.jumps import warn_of_jump_on_facets
+from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.supports import Support, in_regions
+from fracfem.assembly.time_dependence import group_by_time
 from fracfem.assembly.vectors import assemble
 from fracfem.checks import Array
 from fracfem.geometry.cells import near_least
 from fracfem.geometry.domain import Domain
-from fracfem.model.data import Piece, TimeFactor
+from fracfem.laplace.time_factor import TimeFactor
+from fracfem.model.data import Piece
 from fracfem.model.problem import Data
 from fracfem.parallel import collective, reduce
 from fracfem.space.boundary import Boundary, Patch
@@ -90,9 +92,9 @@ class Stiffness:
         for index, term in enumerate(self._terms):
             form = self._form(term)
             if term.factor is None and not term.is_general:
-                self._matrix.assemble(form, add=True)
+                assemble_into(self._matrix, form, add=True)
             else:
-                self._parts.append((index, form, pattern.blank().assemble(form)))
+                self._parts.append((index, form, assemble_into(pattern.blank(), form)))
         self.varies = bool(self._parts)
         if self.varies:
             self._constant, self._matrix = self._matrix, pattern.blank()
@@ -123,7 +125,7 @@ class Stiffness:
             for index, form, matrix in self._parts:
                 if self._terms[index].is_general:
                     self._terms[index].coefficient.update(t)
-                    matrix.assemble(form)
+                    assemble_into(matrix, form)
             factors = self._factors(t)
             self._check(factors, f" at t = {t:g}")
             self._combine(factors)
@@ -145,7 +147,9 @@ class Stiffness:
         """A new matrix of that form. It is K(0), unless there is advection or Robin exchange."""
         if all(term.name in _ENERGY_TERMS for term in self._terms):
             return self._matrix.blank().set_sum((1.0, self.at(0.0)))
-        terms = [(factor, self._matrix.blank().assemble(self._form(t))) for t, factor in self._energy_terms()]
+        terms = [
+            (factor, assemble_into(self._matrix.blank(), self._form(t))) for t, factor in self._energy_terms()
+        ]
         return self._matrix.blank().set_sum(*terms)
 
     def _energy_terms(self) -> list[tuple[_Term, float]]:
@@ -159,7 +163,7 @@ class Stiffness:
         sums, matrix = np.zeros(len(self._matrix.diagonal())), self._matrix.blank()
         for term, factor in zip(self._terms, self._factors(0.0), strict=True):
             if term.name not in ("diffusivity", "velocity"):
-                sums += factor * (matrix.assemble(self._form(term)) @ np.ones(len(sums)))
+                sums += factor * (assemble_into(matrix, self._form(term)) @ np.ones(len(sums)))
         return sums
 
     def _factors(self, t: float) -> list[float]:

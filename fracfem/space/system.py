@@ -1,69 +1,91 @@
-"""The semidiscrete system `M φ(∂_t)(w − w₀) + K w = b(t)`, which is all that the integrators see."""
+"""A `Problem` on a finite element space, as a semidiscrete system."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 
-from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.profiling import logged
 from fracfem.assembly.density import Density
-from fracfem.assembly.forcing import Forcing
 from fracfem.assembly.loads import Load
 from fracfem.assembly.supports import Support
-from fracfem.assembly.trace import DataTrace
+from fracfem.assembly.time_dependence import assemble_forcing
+from fracfem.assembly.trace import DataTrace, as_in_format_1
 from fracfem.assembly.vectors import assign, owned_size
 from fracfem.checks import Array
 from fracfem.geometry.cells import fingerprint
-from fracfem.model.problem import Problem
+from fracfem.model.problem import Data, Problem, data_of, uniform_scalar
 from fracfem.parallel import reduce
+from fracfem.semidiscrete.forcing import Forcing
+from fracfem.semidiscrete.system import SemidiscreteSystem, SpectrumBounds, Structure
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.elements import SpaceMethod, lagrange_space, new_field
 from fracfem.space.nonlinear_terms import NonlinearTerms
+from fracfem.space.numbering import CanonicalOrder
 from fracfem.space.projection import project
+from fracfem.space.stiffness import Stiffness
 
 
-class System(Discretisation):
+class System(Discretisation, SemidiscreteSystem):
     """The unknown w lives on the free dofs, and `u = k (w + lifting(t))`, with the partition k or 1.
 
     The lifting of the Dirichlet values is orthogonal in M to the free dofs, so its time derivative drops
     out of the equation. The values then act as one more source, which every method treats at full order
     (theory, eq. 1.2 and 1.3).
+
+    Attributes:
+        full_load: The sources and inflows, at all dofs.
+        source_load: The same at the free dofs. `load` holds its terms first, and then those of the lifting.
+        initial_moments: `M u₀` at all dofs.
+        rate_moments: `M u′(0)` at all dofs.
     """
+
+    nonlinear: NonlinearTerms | None = None
 
     @logged("System")
     def __init__(self, problem: Problem, method: SpaceMethod, petsc_options: Mapping[str, Any]) -> None:
+        if problem.operator_power != 1:
+            _require_plain_operator(data_of(problem))
         super().__init__(problem, method, petsc_options)
-        data, zero = self.data, Forcing(self.comm, owned_size(self.V))
-        self.problem, self.derivative = problem, problem.derivative
+        data = self.data
+        free = self.free  # The loads must not keep `self`, or a reference cycle would delay freeing it.
+        self.problem = problem
+        self.derivative = problem.derivative
         self.nodes_fingerprint = fingerprint(self.domain.mesh)
-        self.lifting = self.boundary.values.map(self.extend)
-        sources = zero.of(data.source, partial(Load, self.V, support=Support.of_cells(self.domain)))
-        self.full_load = sources + self.boundary.inflow()
-        free, stiffness, lifting = self.free, self.stiffness, self.lifting
-        self.source_load = self.full_load.map(lambda b: b[free], self.size)
-        if stiffness.varies and lifting:
-            lifted = replace(zero, general=(lambda t: stiffness.at(t) @ lifting.at(t),))
-        else:
-            lifted = lifting.map(stiffness.at(0.0).__matmul__)
-        self.lifting_load = lifted.map(lambda b: -b[free], self.size)
-        self.load = self.source_load + self.lifting_load
+        self.structure = Structure(
+            is_steady=not self.stiffness.varies,
+            is_symmetric=self.stiffness.is_symmetric,
+            annihilates_constants=self.rows is None and self.stiffness.only_transports,
+            has_maximum_principle=True,
+            spectrum=SpectrumBounds(*self.spectrum, self.stiffness.advection_rate),
+            row_sums=partial(_free_row_sums, self.stiffness, self.boundary.fixed),
+            power=problem.operator_power,
+            # M holds the capacity c, which stays outside the power: (c M⁻¹K)^s / c = c^(s−1) (M⁻¹K)^s.
+            power_scale=(uniform_scalar(data.capacity) or 1.0) ** (problem.operator_power - 1),
+        )
 
-        self.initial_moments, self.rate_moments = np.zeros(zero.size), np.zeros(zero.size)
+        self.lifting = self.boundary.values.map(self.extend)
+        sources = assemble_forcing(self.V, data.source, Load, support=Support.of_cells(self.domain))
+        self.full_load = sources + self.boundary.inflow()
+        self.source_load = self.full_load.map(lambda b: b[free], self.size)
+        self.load = self.source_load + _times(self.stiffness, self.lifting).map(lambda b: -b[free], self.size)
+
+        self.initial_moments = np.zeros(owned_size(self.V))
         self.initial = np.zeros(self.size)
         if data.initial:
             self.initial_moments = project(self, data.initial, self._initial_boundary_values())
             self.initial = self.solve_mass(self.initial_moments[free])
+        self.rate_moments = np.zeros(owned_size(self.V))
+        self.initial_rate = None
         if data.initial_rate:
             self.rate_moments = project(self, data.initial_rate)
-        self.has_rate = bool(data.initial_rate)
-        self.nonlinear = None
+            self.initial_rate = self.solve_mass(self.rate_moments[free])
         if problem.reaction or data.has_nonlinear_transport:
-            self.nonlinear = NonlinearTerms(self, problem.reaction, lifting)
-            self.nonlinear.require_positive_diffusivity(self.initial, 0.0)
+            self.nonlinear = NonlinearTerms(self, problem.reaction, self.lifting)
+            self.nonlinear.require_admissible(self.initial, 0.0)
 
     def initial_moments_with(self, density: Density) -> Array:
         """`⟨u₀, density φ_i⟩`. It reads the initial data again, so it makes sure that they are the same."""
@@ -80,23 +102,17 @@ class System(Discretisation):
         fits_boundary = self.method.projection != "own" and self.boundary.values
         return self.boundary.values.at(0.0) if fits_boundary else None
 
-    def solver(self, solves: int, rtol: float = 1e-13) -> ShiftedSolver:
-        return ShiftedSolver(self.policy, self.mass, solves, rtol, self.conserved_weights)
-
-    @cached_property
-    def initial_force(self) -> Array:
-        """`reaction(u₀) − K w₀`, which the corrections of the first steps need."""
-        force = -(self.stiffness_at(0.0) @ self.initial)
-        return force + self.nonlinear.vector(self.initial, 0.0) if self.nonlinear else force
-
     @cached_property
     def trace(self) -> DataTrace:
         """Of all the data that vary in time."""
         return DataTrace(self.domain, self.data, self.data.varying)
 
-    def norms(self, states: Iterable[Array]) -> Array:
-        """`√(wᵀM w)` for each state."""
-        return np.sqrt(reduce(self.comm, [w @ (self.mass @ w) for w in states]))
+    def checkpoint_layout(self, version: int) -> tuple[CanonicalOrder, DataTrace]:
+        if version == 1:
+            return CanonicalOrder(self, as_listed=True), DataTrace(
+                self.domain, self.data, self.data.varying, as_in_format_1
+            )
+        return CanonicalOrder(self), self.trace
 
     def nodal_values(self, w: Array, t: float) -> Array:
         values = self.lifting.at(t)
@@ -117,3 +133,26 @@ class System(Discretisation):
         k = self.medium.k_on(np.arange(len(dofs)))
         u.x.array[u.function_space.dofmap.list] = k[:, None] * continuous.x.array[dofs]
         return u
+
+
+def _times(stiffness: Stiffness, values: Forcing) -> Forcing:
+    """`K(t) values(t)`, which is separable only if K is steady."""
+    if stiffness.varies and values:
+        return Forcing(values.comm, values.size, general=(lambda t: stiffness.at(t) @ values.at(t),))
+    return values.map(stiffness.at(0.0).__matmul__)
+
+
+def _free_row_sums(stiffness: Stiffness, fixed: NDArray) -> Array:
+    """The rows of K's block on the free dofs lack the entries in the fixed columns."""
+    return (stiffness.row_sums() - stiffness.at(0.0) @ fixed.astype(float))[~fixed]
+
+
+def _require_plain_operator(data: Data) -> None:
+    """A spectral power needs one operator with homogeneous boundary conditions, and one capacity."""
+    obstacles = [piece.argument.replace("The", "a nonzero") for part in data.boundary for piece in part.value]
+    if uniform_scalar(data.capacity) is None:
+        obstacles.append("a capacity that is not one number")
+    if data.partition:
+        obstacles.append("a partition")
+    if obstacles:
+        raise ValueError(f"No method can take an operator_power below 1 together with {obstacles[0]}.")

@@ -11,10 +11,10 @@ import ufl
 from basix.ufl import element, quadrature_element
 from dolfinx import fem
 
-from fracfem.algebra.matrix import mass_matrix
 from fracfem.assembly.fields import call, require_finite
 from fracfem.assembly.forms import integral, product, weighted
 from fracfem.assembly.loads import basis_integrals
+from fracfem.assembly.matrices import mass_matrix
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import owned_size
 from fracfem.checks import Array

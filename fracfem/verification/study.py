@@ -15,12 +15,12 @@ from fracfem.adaptivity.resolution import TOO_COARSE
 from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.shapes import is_unit_box, unit_cube, unit_interval, unit_square
-from fracfem.integrators.choice import refusal
 from fracfem.integrators.stepping.resolution import UNRESOLVED
+from fracfem.laplace.response import HIGHEST_ORDER_FOR_SIGNALS
 from fracfem.model.data import takes_time
-from fracfem.model.problem import Problem, data_of
+from fracfem.model.problem import Problem, data_of, is_linear_and_separable
 from fracfem.results.solution import Solution
-from fracfem.schemes.method import Krylov, Method
+from fracfem.schemes.method import Method
 from fracfem.solve import evolve, solve
 from fracfem.space.elements import Galerkin, SpaceMethod, lagrange_space
 from fracfem.verification import series, theory
@@ -193,7 +193,9 @@ def _on(problem: Problem, mesh: Any) -> Problem:
 
 def _tolerance(problem: Problem, tight: float) -> float:
     """For solves that must be exact in time. Krylov gets there more cheaply than steps do."""
-    return 1e-8 if refusal(Krylov(), problem) else tight
+    data = data_of(problem)
+    is_stepped_wave = problem.derivative.highest_order > (1 if data.velocity else HIGHEST_ORDER_FOR_SIGNALS)
+    return tight if is_linear_and_separable(problem) and not is_stepped_wave else 1e-8
 
 
 def _resolve(reference: Any, runs: list[_Run], refines_space: bool) -> Reference:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import fem, mesh
 
 import fracfem as ff
-from fracfem.algebra.matrix import mass_matrix
 from fracfem.assembly.forms import integral, product
+from fracfem.assembly.matrices import mass_matrix
 from fracfem.assembly.supports import Support
 from fracfem.space.elements import lagrange_space
 from oracles import GAMMA, SELF, Modes, dense, distance, rate, sine

@@ -10,11 +10,11 @@ from scipy import optimize
 
 from fracfem.checks import Array
 from fracfem.integrators.radau.solver import StageSolver
-from fracfem.integrators.radau.step import Past, Step, times_rows
+from fracfem.integrators.radau.step import Past, Step
 from fracfem.parallel import reduce
 from fracfem.schemes.radau import radau
 from fracfem.schemes.relaxations import Relaxations
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A step that ends within this many lengths of an output must itself be accurate throughout.
 _NEAR = 4.0
@@ -32,10 +32,10 @@ class Trial(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, system: System, solver: StageSolver) -> None:
+    def __init__(self, system: SemidiscreteSystem, solver: StageSolver) -> None:
         self._system, self._solver = system, solver
         # φ(z) = −λ has its roots at an angle of at least (π − |arg λ|)/order from the real axis.
-        widest = 0 if system.stiffness.is_symmetric else np.pi / 2
+        widest = 0 if system.structure.is_symmetric else np.pi / 2
         angle = (np.pi - widest) / max(system.derivative.highest_order, 0.5)
         self._damping = max(-np.cos(min(angle, np.pi)), 0)
 
@@ -82,8 +82,8 @@ class Estimator:
         state_gap = trial.coarse_increments[-1] - trial.increments[-1]
         # The force at the end of the step is the derivative there.
         force = fine.local[-1] @ trial.increments + trial.step.history[-1]
-        rhs = times_rows(
-            system.mass, np.array([shift * state_gap - history_gap, force - carried[1] - injected])
+        rhs = system.mass.times_rows(
+            np.array([shift * state_gap - history_gap, force - carried[1] - injected])
         )
         duration = trial.step.data.length / trial.step.data.scheme.stages
         responses = self._solver.subspace.solve_shifted(shift, np.vstack([rhs, defects * duration / lag]))
@@ -91,19 +91,19 @@ class Estimator:
         return self._solver.norms(responses)
 
 
-def data_defect(system: System, step: Step, state: Array, t: float, fraction: float) -> Array:
+def data_defect(system: SemidiscreteSystem, step: Step, state: Array, t: float, fraction: float) -> Array:
     """What the load and K are at t, less what the stages make of them there."""
     data = step.data
     weights = data.scheme.through_stages(fraction)[0]
     defect = system.load.at(t) - weights @ data.loads
-    if system.stiffness.varies:
+    if not system.structure.is_steady:
         defect -= system.stiffness_at(t) @ state - weights @ np.array(
             [matrix @ state for matrix in data.stiffness]
         )
     return defect
 
 
-def reaction_defect(system: System, step: Step, start: float, is_smooth: bool) -> Array:
+def reaction_defect(system: SemidiscreteSystem, step: Step, start: float, is_smooth: bool) -> Array:
     """The same for the reaction, where it is most likely to hide something from the stages.
 
     That is where u first changes sign, since a saturating uptake switches off in a narrow range around 0.
@@ -119,7 +119,7 @@ def reaction_defect(system: System, step: Step, start: float, is_smooth: bool) -
     return system.nonlinear.vector(state, t) - data.scheme.through_stages(fraction)[0] @ step.reactions
 
 
-def _first_change_of_sign(system: System, step: Step) -> float | None:
+def _first_change_of_sign(system: SemidiscreteSystem, step: Step) -> float | None:
     """The fraction of the step at which the first dof that ends with another sign crosses 0."""
     nodes, first = np.r_[0, step.data.scheme.nodes], np.inf
     assert system.nonlinear

@@ -6,9 +6,9 @@ from fracfem.checks import Array
 from fracfem.integrators.adaptive.breaks import find_jump, find_kink
 from fracfem.integrators.adaptive.noise import WINDOW, WINDOWS, noise_effect
 from fracfem.integrators.time_factors import resolve
-from fracfem.model.data import SingularAtZeroError
+from fracfem.laplace.time_factor import SingularAtZeroError
 from fracfem.schemes.radau import Radau
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The data are traced at so many even times, so a pulse longer than a 2000th of the run holds one of them,
 _EVEN_TIMES = 2048
@@ -31,18 +31,17 @@ _SINGULAR = 3.0
 class DataWatch:
     """`events` are the times on which steps must land: jumps, kinks, and the end of the run.
 
-    The trace (`System.trace`) is cheap, and tells where to look. The assembled data then decide.
+    The trace (`SemidiscreteSystem.trace`) is cheap, and tells where to look. The assembled data then decide.
     `noise` is the relative error that noise in them causes, once that has been found to matter.
     """
 
-    def __init__(self, system: System, times: Array) -> None:
+    def __init__(self, system: SemidiscreteSystem, times: Array) -> None:
         self._system, self._trace = system, system.trace
         first, last = times[times > 0].min(), times.max()
         signals = [resolve(system.comm, factor, times, _FACTOR_ACCURACY) for factor in self._trace.factors]
         known = np.concatenate([[last], *(np.r_[signal.jumps, signal.kinks] for signal in signals)])
         self.events = np.unique(known[(known > _EARLIEST_EVENT * last) & (known <= last)])
         self._known_events, self.noise = self.events, 0.0
-        self.has_functions = any(piece.takes_time for piece in system.data.varying)
         self._times = np.zeros(0)
         if self._trace:
             even = (

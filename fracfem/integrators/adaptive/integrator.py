@@ -2,15 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
 from fracfem.checks import Array
+from fracfem.integrators.adaptive.control import Controller
 from fracfem.integrators.adaptive.events import DataWatch
 from fracfem.integrators.adaptive.march import LEAST_TOLERANCE, March, Piece
-from fracfem.integrators.adaptive.saving import MarchCheckpointer
 from fracfem.integrators.adaptive.stall import StallError
 from fracfem.integrators.adaptive.trajectory import KeptSteps, SteppedTrajectory
+from fracfem.integrators.checkpoint import Checkpointer, Resumable, numbered
 from fracfem.integrators.interface import Integrator, Outcome, Report, Stream
 from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.trajectory import room_for_states
@@ -33,9 +35,8 @@ _NOISY = "The data are too rough in time, as when they are rounded or computed i
 
 @dataclass
 class Ledger:
-    """What outlasts a march: how many outputs are delivered, their largest error, and the last miss."""
+    """What outlasts a march: the largest error of the outputs, and the last miss."""
 
-    delivered: int = 0
     error: float = 0.0
     missed_output: int = -1
     missed_by: float = 0.0
@@ -47,7 +48,7 @@ class AdaptiveIntegrator(Integrator[AdaptiveSteps]):
     def solve(self) -> Outcome:
         kept, steps = room_for_states(self.system, len(self.times)), KeptSteps(self.system, self.tol)
         run = _Run(self, kept, steps)
-        for index, state in enumerate(run.states(), run.ledger.delivered):
+        for index, state in enumerate(run.states(), run.delivered):
             kept[index] = state
         self.warn_if_missed(run.ledger.error, run.obstacle)
         trajectory = SteppedTrajectory(self.system, self.times, kept, steps, self._solve_again)
@@ -57,7 +58,7 @@ class AdaptiveIntegrator(Integrator[AdaptiveSteps]):
 
     def stream(self) -> Stream:
         run = _Run(self)
-        return Stream(run.ledger.delivered, self._with_warnings(run))
+        return Stream(run.delivered, self._with_warnings(run))
 
     def _with_warnings(self, run: "_Run") -> Iterator[Array]:
         """A stream may never reach its end, so it warns before it yields a state that misses."""
@@ -72,21 +73,21 @@ class AdaptiveIntegrator(Integrator[AdaptiveSteps]):
         return AdaptiveIntegrator(self.system, self.method, times, self.tol).stream().states
 
 
-class _Run:
+class _Run(Resumable):
     """`outputs` holds the delivered states, if the caller keeps them, and `steps` gets the accepted steps."""
 
     def __init__(
         self, task: AdaptiveIntegrator, outputs: Array | None = None, steps: KeptSteps | None = None
     ) -> None:
-        self._task, self._steps, self._watch = task, steps, DataWatch(task.system, task.times)
-        self._saver = task.checkpoint and MarchCheckpointer(task, task.checkpoint, self._watch, outputs)
-        if self._saver and (header := self._saver.read_header()):
-            self.ledger, self._steps_done = Ledger(**header["ledger"]), header["steps_done"]
-            self._start_march(header["local_tol"])
-            self._saver.restore(header, self.march)
-        else:
-            self.ledger, self._steps_done = Ledger(), 0
-            self._start_march(_FIRST_SHARE * task.tol)
+        self._task = task
+        self._steps = steps
+        self._watch = DataWatch(task.system, task.times)
+        self.final_time = task.times[-1]
+        self.ledger = Ledger()
+        self._start_march(_FIRST_SHARE * task.tol)
+        self._checkpointer = task.checkpoint and Checkpointer(
+            task.checkpoint, task.system, task.times, self, outputs
+        )
 
     @property
     def obstacle(self) -> str:
@@ -96,14 +97,15 @@ class _Run:
     def _start_march(self, local_tol: float) -> None:
         task = self._task
         self.march = March(task.system, task.times, self._watch, task.tol, max(local_tol, LEAST_TOLERANCE))
+        self.state = self.march.pasts[0].state
         if self._steps:
             self._steps.clear()
 
     def states(self) -> Iterator[Array]:
         """The states that have not been delivered yet."""
         system, times, ledger = self._task.system, self._task.times, self.ledger
-        if times[ledger.delivered] == 0:
-            ledger.delivered += 1
+        if times[self.delivered] == 0:
+            self.delivered += 1
             yield system.initial
         with progress_bar(system.comm, total=float(times[-1]), initial=self.march.t, unit="time") as bar:
             while True:
@@ -116,34 +118,70 @@ class _Run:
                     ledger.has_stalled = True
                     self._start_march(_CONFIRMING)
                     continue
-                self._steps_done += 1
+                self.steps_done += 1
+                self.state = self.march.pasts[0].state
                 if self._steps:
                     self._steps.offer(fine, coarse, self.march.error)
                 yield from self._outputs_of(fine, coarse)
-                if ledger.delivered == len(times):
+                if self.delivered == len(times):
                     return
                 bar.update(self.march.t - bar.n)
-                if self._saver:
-                    self._saver.save_if_due(self.march, self._steps_done, asdict(ledger))
+                if self._checkpointer:
+                    self._checkpointer.save_if_due(self)
 
     def _outputs_of(self, fine: Piece, coarse: Piece) -> Iterator[Array]:
         """Yield the outputs within a step, up to one that misses `tol` and starts a new march."""
         times, ledger = self._task.times, self.ledger
-        for t in times[ledger.delivered : np.searchsorted(times, fine.end, side="right")]:
+        for t in times[self.delivered : np.searchsorted(times, fine.end, side="right")]:
             state = fine.at(t)
             error = 1.0 if self.march.has_strayed else self.march.error(state, coarse.at(t))
             if error > self._task.tol and self._tighten(error):
                 return
-            ledger.delivered, ledger.error = ledger.delivered + 1, max(ledger.error, error, self._watch.noise)
+            self.delivered, ledger.error = self.delivered + 1, max(ledger.error, error, self._watch.noise)
             yield state
 
     def _tighten(self, error: float) -> bool:
         """Start a tighter march, unless the last one showed that this gains nothing."""
         ledger, local_tol = self.ledger, self.march.local_tol
-        is_stuck = ledger.missed_output == ledger.delivered and ledger.missed_by / 1.2 < error < _SMALL_ERROR
+        is_stuck = ledger.missed_output == self.delivered and ledger.missed_by / 1.2 < error < _SMALL_ERROR
         ledger.has_given_up |= is_stuck or local_tol <= max(LEAST_TOLERANCE, self._watch.noise)
         if ledger.has_given_up:
             return False
-        ledger.missed_output, ledger.missed_by = ledger.delivered, error
+        ledger.missed_output, ledger.missed_by = self.delivered, error
         self._start_march(local_tol * float(np.clip(_AIM * self._task.tol / error, *_TIGHTENING)))
         return True
+
+    def identity(self) -> dict[str, Any]:
+        return {"scheme": repr(self._task.method), "tol": [self._task.tol]}
+
+    def header(self) -> dict[str, Any]:
+        march = self.march
+        return {
+            "ledger": asdict(self.ledger) | {"delivered": self.delivered},
+            "local_tol": march.local_tol,
+            "t": march.t,
+            "peak": march.peak,
+            "has_strayed": march.has_strayed,
+            "controller": asdict(march.controller),
+            "events": self._watch.events.tolist(),
+            "shortest_step": march.relaxations.shortest_step,
+            "rates": march.relaxations.rates.tolist(),
+        }
+
+    def restore(self, header: dict[str, Any]) -> None:
+        self.delivered = header["ledger"].pop("delivered")
+        self.ledger = Ledger(**header["ledger"])
+        self._start_march(header["local_tol"])
+        march = self.march
+        march.use_modes_for(header["shortest_step"])
+        march.t = header["t"]
+        march.peak = header["peak"]
+        march.has_strayed = header["has_strayed"]
+        march.controller = Controller(**header["controller"])
+        self.state = march.pasts[0].state
+        self._watch.events = np.array(header["events"])
+
+    def vectors(self) -> Iterator[tuple[str, Array]]:
+        for name, past in zip(("fine", "coarse"), self.march.pasts, strict=True):
+            yield f"{name}/state", past.state
+            yield from numbered(name, past.modes)

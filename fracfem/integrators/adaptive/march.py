@@ -20,7 +20,7 @@ from fracfem.integrators.radau.solver import NewtonError, StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step, require_modes
 from fracfem.schemes.radau import Radau, radau
 from fracfem.schemes.relaxations import Relaxations
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The estimates of a step are not free of rounding below this.
 LEAST_TOLERANCE = 2e-14
@@ -70,7 +70,9 @@ def stages_for(tol: float) -> tuple[int, int]:
 
 
 class March:
-    def __init__(self, system: System, times: Array, watch: DataWatch, tol: float, local_tol: float) -> None:
+    def __init__(
+        self, system: SemidiscreteSystem, times: Array, watch: DataWatch, tol: float, local_tol: float
+    ) -> None:
         self._system, self._times, self._watch, self.local_tol = system, times, watch, local_tol
         schemes = [radau(stages, may_jump=system.derivative.is_bounded) for stages in stages_for(tol)]
         self._fine, self._coarse = (StageData(system, scheme) for scheme in schemes)
@@ -236,7 +238,7 @@ class March:
     def _defects(self, trial: Trial, suspect: float | None) -> Array:
         system, step, defects = self._system, trial.step, np.zeros((2, self._system.size))
         times = [] if suspect is None or self._is_averaged else [suspect]
-        if self.t > 0 and self._watch.has_functions:
+        if self.t > 0 and system.trace.has_general_functions:
             # A moving edge breaks the assembled data where the trace shows nothing. Between two stages the
             # schemes then differ, but before the first stage they would both miss it.
             times += self._watch.inside(self.t, np.array([self.t])).tolist()
@@ -261,7 +263,7 @@ class March:
         self._solver.accept(increments)
         self.t = end
         if self._system.nonlinear:
-            self._system.nonlinear.require_positive_diffusivity(self.pasts[0].state, self._fine.times[-1])
+            self._system.nonlinear.require_admissible(self.pasts[0].state, self._fine.times[-1])
         self.peak = max(self.peak, *self._system.norms(past.state for past in self.pasts))
         self._watch_the_gap(length)
         if end == event:

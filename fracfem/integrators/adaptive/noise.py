@@ -3,7 +3,7 @@
 import numpy as np
 
 from fracfem.checks import Array
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A window is this share of the time of the next output. No run could afford to resolve each of them.
 WINDOW = 5e-5
@@ -15,7 +15,9 @@ _SAMPLES, _LOW_ORDER, _FADED = 12, 7, 0.1
 _ROUNDING = 1e-13
 
 
-def noise_effect(system: System, state: Array, start: float, output: float, least_size: float) -> float:
+def noise_effect(
+    system: SemidiscreteSystem, state: Array, start: float, output: float, least_size: float
+) -> float:
     """The relative error at the time `output`, if the noise that follows `start` acted as a steady force."""
     noises = []
     for window in range(WINDOWS):

@@ -9,7 +9,7 @@ from fracfem.checks import Array
 from fracfem.integrators.adaptive.march import Piece
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The steps that are kept hold at most so many vectors, which is about as many as the run itself needs,
 _MOST_VECTORS = 300
@@ -22,7 +22,7 @@ _SAMPLES = (0.05, 0.3, 0.6, 1.0)
 class KeptSteps:
     """The first steps that meet `tol` throughout, as far as there is room."""
 
-    def __init__(self, system: System, tol: float) -> None:
+    def __init__(self, system: SemidiscreteSystem, tol: float) -> None:
         self._tol, self._pieces = tol, list[Piece]()
         self._room = max(_MOST_VECTORS, _MOST_NUMBERS * system.comm.size // (system.global_size + 100))
 
@@ -46,7 +46,7 @@ class SteppedTrajectory(Trajectory):
 
     def __init__(
         self,
-        system: System,
+        system: SemidiscreteSystem,
         times: Array,
         states: Array,
         steps: KeptSteps,

@@ -9,7 +9,7 @@ from fracfem.checks import Array
 from fracfem.integrators.krylov.products import ROUNDOFF, Products
 from fracfem.integrators.krylov.reduced import Reduced, Schur, Symmetric
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # Vectors are allocated so many at a time: enough for BLAS, with little memory idle.
 _BLOCK = 8
@@ -40,7 +40,7 @@ class Basis:
         rotations: How often `rotate` has changed the vectors.
     """
 
-    def __init__(self, system: System, products: Products, moments: Array) -> None:
+    def __init__(self, system: SemidiscreteSystem, products: Products, moments: Array) -> None:
         self._system, self._products, self._moments = system, products, moments
         self._storage: list[Array] = []
         self._reduced: Reduced | None = None
@@ -48,7 +48,7 @@ class Basis:
         self.size = self.rotations = self._constants = 0
         self.stiffness, self.load, self.newest = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
         self.shift, self.is_invariant = np.nan, False
-        if system.rows is None and system.stiffness.only_transports:
+        if system.structure.annihilates_constants:
             self._constants = 1
             self.add(np.ones(system.size), np.nan)
         self.continuation = moments
@@ -58,7 +58,7 @@ class Basis:
         self.gross_load = float(total / np.sqrt(volume))
 
     @classmethod
-    def fixed(cls, system: System, products: Products, vector: Array) -> "Basis":
+    def fixed(cls, system: SemidiscreteSystem, products: Products, vector: Array) -> "Basis":
         """A vector that is known already. It has `T = 0`, and so its response needs no projection."""
         basis, norm = cls(system, products, system.mass @ vector), system.norms([vector])
         basis._storage, basis.size, basis._constants = [vector[None] / norm], 1, 1
@@ -80,7 +80,7 @@ class Basis:
     @property
     def reduced(self) -> Reduced:
         if self._reduced is None:
-            kind = Symmetric if self._system.stiffness.is_symmetric else Schur
+            kind = Symmetric if self._system.structure.is_symmetric else Schur
             self._reduced = kind(self.stiffness, self._constants)
         return self._reduced
 
@@ -120,14 +120,14 @@ class Basis:
         for index in range(first, self.size):
             vector = self.vector(index)
             column = self.stiffness[:, index] = self.inner(self._products @ vector)
-            if system.stiffness.is_symmetric:
+            if system.structure.is_symmetric:
                 self.stiffness[index] = column
             energies.append(self._products.gross_energy(vector))
             loads.append(vector @ self._moments)
-        if not system.stiffness.is_symmetric and first > 0:
+        if not system.structure.is_symmetric and first > 0:
             self._project_row(first)
         self.stiffness[:, : self._constants] = 0
-        if system.stiffness.is_symmetric:
+        if system.structure.is_symmetric:
             self.stiffness[: self._constants] = 0
         self.load = np.r_[self.load[:first], reduce(system.comm, loads)]
         self._gross_energies = np.r_[self._gross_energies[:first], energies]
@@ -154,7 +154,7 @@ class Basis:
         scaled = shifted / np.outer(scales, scales)
         least = np.linalg.svd(scaled, compute_uv=False)[-1]
         drift = ROUNDOFF / max(least, ROUNDOFF)
-        if self._system.stiffness.is_symmetric or least <= ROUNDOFF or not self.load[moving].any():
+        if self._system.structure.is_symmetric or least <= ROUNDOFF or not self.load[moving].any():
             return float(drift)
         # With advection a slow mode has a small column in T but not a small row, which that scaling
         # overrates. Column j is off by ROUNDOFF · energies[j], and that gives a second estimate.

@@ -66,7 +66,7 @@ class Evaluation:
 
     def __init__(self, equation: Equation, watch: Watch, spectrum: Spectrum) -> None:
         self._equation, self._watch, self._spectrum = equation, watch, spectrum
-        self.initial_scale = equation.scale_of("initial")
+        self.initial_scale = equation.initial_scale
         self._contours: dict[Input, list[_Contour]] = {}
         self.times, self.is_too_narrow = watch.times, False
 

@@ -1,17 +1,15 @@
 """The solution at all times from a few linear solves."""
 
 from fracfem.integrators.interface import Equation, Integrator, Outcome, Report
-from fracfem.integrators.krylov.power import PowerProjection, power_equation
+from fracfem.integrators.krylov.power import PowerProjection
 from fracfem.integrators.krylov.projection import Projection
 from fracfem.schemes.method import Krylov
 
 
 class KrylovIntegrator(Integrator[Krylov]):
     def solve(self) -> Outcome:
-        projection, equation = self.reusable_basis(), Equation(self.system.derivative)
-        if projection is None:
-            projection = PowerProjection(self.system, self.times, self.tol)
-            equation = power_equation(self.system)
+        projection = self.reusable_basis() or PowerProjection(self.system, self.times, self.tol)
+        equation = Equation(self.system.derivative, self.system.structure.power_scale)
         projection.converge(equation)
         projection.release_solvers()
         self.warn_if_missed(projection.error_estimate, projection.obstacle)
@@ -20,5 +18,5 @@ class KrylovIntegrator(Integrator[Krylov]):
 
     def reusable_basis(self) -> Projection | None:
         """A power of the operator has none, since it does not scale as an `Equation` does."""
-        is_plain = self.system.problem.operator_power == 1
+        is_plain = self.system.structure.power == 1
         return Projection(self.system, self.times, self.tol) if is_plain else None

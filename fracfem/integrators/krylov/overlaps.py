@@ -6,13 +6,13 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.integrators.krylov.basis import Basis
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 
 class Overlaps:
     """`VᵀMW` for each pair of bases, kept up as they grow."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: SemidiscreteSystem) -> None:
         self._mass = system.mass
         self._known: dict[tuple[Basis, Basis], tuple[int, Array]] = {}
 

@@ -13,8 +13,7 @@ from fracfem.integrators.krylov.inputs import Input, symbol
 from fracfem.integrators.krylov.projection import Projection
 from fracfem.integrators.krylov.reduced import Reduced, Symmetric
 from fracfem.integrators.krylov.spectrum import Spectrum
-from fracfem.model.problem import uniform_scalar
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The probes begin this far below the slowest rate that has been found. One more lies at 0.
 _BELOW_SLOWEST = 100.0
@@ -100,13 +99,13 @@ def _power_slopes(rates: Array, probes: Array, power: float) -> Array:
 
 
 class PowerProjection(Projection):
-    """It serves the system's own equation only, as `power_equation` gives it."""
+    """It serves the system's own equation only."""
 
     _may_split = False  # Eq. 3.13 holds for resolvents of A alone.
 
-    def __init__(self, system: System, times: Array, tol: float) -> None:
+    def __init__(self, system: SemidiscreteSystem, times: Array, tol: float) -> None:
         super().__init__(system, times, tol)
-        self._power = system.problem.operator_power
+        self._power = system.structure.power
 
     def _evaluation(self, equation: Equation, watch: Watch) -> PowerEvaluation:
         self._latest = PowerEvaluation(equation, watch, self._spectrum, self._power)
@@ -119,18 +118,12 @@ class PowerProjection(Projection):
         """Every other one is where the error is worst, since `λ^s` needs poles all along the spectrum."""
         if self._bases[datum].size % 2:
             return self._rate_for(equation, time, slowest)
-        low, high = self._system.spectrum
         worst = self._latest.worst_rates[datum][np.searchsorted(self._latest.times, time)]
-        return float(np.clip(worst, min(low, slowest), high))
+        return self._spectrum.clip(worst, slowest)
 
     def _rate_for(self, equation: Equation, time: float, slowest: float = np.inf) -> float:
         """The λ whose power is about the shift of eq. 3.8."""
-        low, high = self._system.spectrum
-        logarithm = np.log(symbol(equation, _TYPICAL_Z / time)) / self._power
-        return float(np.exp(np.clip(logarithm, np.log(min(low, slowest)), np.log(high))))
-
-
-def power_equation(system: System) -> Equation:
-    """M holds the capacity c, which must stay outside the power: `(c M⁻¹K)^s / c = c^(s−1) (M⁻¹K)^s`."""
-    capacity = uniform_scalar(system.data.capacity) or 1.0
-    return Equation(system.derivative, capacity ** (system.problem.operator_power - 1))
+        with np.errstate(over="ignore"):
+            return self._spectrum.clip(
+                float(np.power(symbol(equation, _TYPICAL_Z / time), 1 / self._power)), slowest
+            )

@@ -1,17 +1,19 @@
 """Products with K, and how much rounding they hold (theory, section 3.5)."""
 
+import numpy as np
+
 from fracfem.algebra.differences import DifferenceForm
 from fracfem.checks import Array
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 ROUNDOFF = 2.0**-53
 
 
 class Products:
-    """K as it was assembled, or, once `use_differences` is called, in the dearer form of eq. 3.12."""
+    """K as it was assembled, or, once `use_differences` is called, in the more expensive form of eq. 3.12."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: SemidiscreteSystem) -> None:
         self._system, self._matrix = system, system.stiffness_at(0.0)
         self._diagonal = abs(self._matrix.diagonal())
         self._differences: DifferenceForm | None = None
@@ -21,8 +23,9 @@ class Products:
         return self._differences is not None
 
     def use_differences(self) -> None:
-        stiffness = self._system.stiffness
-        self._differences = DifferenceForm(stiffness.at(0.0), stiffness.row_sums(), self._system.free)
+        row_sums = self._system.structure.row_sums
+        sums = row_sums() if row_sums else self._matrix @ np.ones(self._system.size)
+        self._differences = DifferenceForm(self._matrix, sums)
 
     def __matmul__(self, vector: Array) -> Array:
         return (self._differences or self._matrix) @ vector

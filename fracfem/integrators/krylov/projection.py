@@ -19,7 +19,7 @@ from fracfem.integrators.krylov.shifts import Shifts
 from fracfem.integrators.krylov.spectrum import Spectrum
 from fracfem.integrators.trajectory import Expansion
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A basis that has not converged by this size is given up, with a warning.
 _MOST_VECTORS = 400
@@ -49,15 +49,15 @@ class Projection:
 
     _may_split = True
 
-    def __init__(self, system: System, times: Array, tol: float) -> None:
+    def __init__(self, system: SemidiscreteSystem, times: Array, tol: float) -> None:
         self._system, self._tol = system, tol
         self._products, self._spectrum = Products(system), Spectrum.of(system)
         self._shifts = Shifts(system, self._products, tol)
         self._inputs = inputs_of(system, times, tol)
         self._bases: dict[Input, Basis] = {}
         self._overlaps = Overlaps(system)
-        self._knows_lowest = system.conserved_weights is not None
-        self._has_advection = not system.stiffness.is_symmetric
+        self._knows_lowest = system.conserved_weights() is not None
+        self._has_advection = not system.structure.is_symmetric
         self._initial_norm = float(system.norms([system.initial])[0])
 
         positive = times[times > 0]
@@ -116,7 +116,7 @@ class Projection:
 
     def _needs_lowest(self, equation: Equation) -> bool:
         """Whether a lower bound on the rate of decay is worth a solve. Without one, the probes span more."""
-        if self._knows_lowest:
+        if self._knows_lowest or not self._system.structure.has_maximum_principle:
             return False
         if self._has_advection:
             return True
@@ -127,10 +127,12 @@ class Projection:
         return slowest > _LONG_RUN * float(symbol(equation, 1 / self._last))
 
     def _find_lowest(self) -> None:
-        """The longest stay in the domain bounds the rate of decay from below (eq. 3.9)."""
+        """The longest residence time bounds the rate of decay from below (eq. 3.9)."""
         system = self._system
-        shift, stay = self._shifts.solve(system.spectrum[0], system.mass @ np.ones(system.size))
-        rate = 1 / float(reduce(system.comm, np.abs(stay).max(initial=0), MPI.MAX)) - shift
+        shift, residence_times = self._shifts.solve(
+            self._spectrum.bounds.low, system.mass @ np.ones(system.size)
+        )
+        rate = 1 / float(reduce(system.comm, np.abs(residence_times).max(initial=0), MPI.MAX)) - shift
         is_significant = rate > _LEAST_RATE * shift
         self._spectrum = replace(self._spectrum, lowest=rate / 2 if is_significant else 0.0)
         self._knows_lowest = True
@@ -224,7 +226,7 @@ class Projection:
                 parts = [evaluation.coordinates(datum, basis) for datum, basis in self._bases.items()]
             else:
                 parts = self._checked_coordinates(self._evaluation(equation, Watch(times)))
-            return np.hstack([equation.scale_of("initial") * (times == 0)[:, None], *parts])
+            return np.hstack([equation.initial_scale * (times == 0)[:, None], *parts])
 
         # The bases leave out the stiffest modes of w₀, which are gone at any t > 0.
         blocks = [self._system.initial[None], *(b for basis in self._bases.values() for b in basis.blocks)]

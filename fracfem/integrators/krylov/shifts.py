@@ -9,7 +9,7 @@ from fracfem.integrators.krylov.inputs import symbol
 from fracfem.integrators.krylov.products import ROUNDOFF, Products
 from fracfem.integrators.krylov.spectrum import Spectrum
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A new shift costs a factorisation, so an old one serves within a factor: a large one for the first vectors.
 _EARLY_VECTORS, _EARLY_REACH, _REACH = 20, 30.0, 8.0
@@ -35,7 +35,7 @@ class Shifts:
         least: No smaller shift is used, since the rounding in K would swamp it.
     """
 
-    def __init__(self, system: System, products: Products, tol: float) -> None:
+    def __init__(self, system: SemidiscreteSystem, products: Products, tol: float) -> None:
         self._system, self._products = system, products
         self._rtol = float(np.clip(tol / _SOLVER_MARGIN, *_SOLVER_LIMITS))
         self._solvers: dict[float, ShiftedSolver] = {}
@@ -47,8 +47,7 @@ class Shifts:
         order = min(np.log2(at_half / at_time), 1.0)
         for_diffusion = symbol(equation, (2 + 10 * order) / time)
         for_advection = 2 * order**4 * np.sqrt(spectrum.advection_rate * max(at_time, spectrum.lowest))
-        low, high = self._system.spectrum  # A shift beyond these would gain nothing.
-        return float(np.clip(max(float(for_diffusion), for_advection), min(low, slowest), high))
+        return spectrum.clip(max(float(for_diffusion), for_advection), slowest)
 
     def first(self, equation: Equation, spectrum: Spectrum, earliest: float, latest: float) -> float:
         """One for the middle of the run. No later solve sees the datum, so it must reach the start too."""
@@ -57,7 +56,7 @@ class Shifts:
 
     def reach(self, vectors: int) -> float:
         """The factor within which an old shift serves a basis of so many vectors."""
-        if not self._system.stiffness.is_symmetric:
+        if not self._system.structure.is_symmetric:
             return _ADVECTIVE_REACH
         return _EARLY_REACH if vectors < _EARLY_VECTORS else _REACH
 

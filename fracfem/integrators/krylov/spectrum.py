@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracfem.checks import Array
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem, SpectrumBounds
 
 # The function that the probes sample is smooth in log λ, and changes little over a sixth of an e-fold.
 _PROBES_PER_E_FOLD = 6
 # Probes on the left edge of the region, which advection gives a height.
 _EDGE_PROBES = 8
-# `System.spectrum` is rough, and the probes reach beyond it by this factor.
+# The bounds of the system are rough, and the probes reach beyond them by this factor.
 _MARGIN = 10.0
 # The Poincaré constant of a convex domain is divided by this, to serve rings and bent channels too.
 _DETOUR = 4.0
@@ -30,15 +30,22 @@ class Spectrum:
     highest: float
     advection_rate: float
     poincare: float
+    bounds: SpectrumBounds
 
     @classmethod
-    def of(cls, system: System) -> "Spectrum":
+    def of(cls, system: SemidiscreteSystem) -> "Spectrum":
         """What the coefficients alone tell. A slow mode cannot be ruled out without a solve."""
-        low, high = system.spectrum
-        rate = system.stiffness.advection_rate
-        crossing_rate = np.sqrt(rate * low / 8)  # Speed over diameter, as low is 8 diffusivity / diameter².
-        poincare = max(low / _DETOUR, crossing_rate / _CROSSINGS)
-        return cls(0.0, min(_MARGIN * high, _STIFFEST), rate, poincare)
+        bounds = system.structure.spectrum
+        assert bounds is not None  # `METHODS` lets Krylov take no other system.
+        crossing_rate = np.sqrt(
+            bounds.advection_rate * bounds.low / 8
+        )  # Speed over diameter, as low is 8 diffusivity / diameter².
+        poincare = max(bounds.low / _DETOUR, crossing_rate / _CROSSINGS)
+        return cls(0.0, min(_MARGIN * bounds.high, _STIFFEST), bounds.advection_rate, poincare, bounds)
+
+    def clip(self, shift: float, slowest: float) -> float:
+        """A shift beyond the eigenvalues would gain nothing. `slowest` is the least that has been found."""
+        return float(np.clip(shift, min(self.bounds.low, slowest), self.bounds.high))
 
     def height(self, real: Array) -> Array:
         return np.sqrt(self.advection_rate * np.minimum(real, real**2 / self.poincare))

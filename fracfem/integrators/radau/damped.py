@@ -32,13 +32,13 @@ def solve_stages(solver: StageSolver, step: Step, least_size: float, rounding: f
 
 
 @contextmanager
-def naming_failures(where: str) -> Iterator[None]:
+def advising_more_steps(prefix: str = "") -> Iterator[None]:
     """For a scheme with given steps, whose run a failure ends."""
     try:
         yield
     except (NewtonError, SolverError, np.linalg.LinAlgError) as error:
         advice = "Take more steps or AdaptiveSteps(), unless the solution blows up."
-        raise SolverError(f"{where}: {str(error).rstrip('.')}. {advice}") from None
+        raise SolverError(f"{prefix}{str(error).rstrip('.')}. {advice}") from None
 
 
 def _damped_newton(solver: StageSolver, step: Step, short: float, least_size: float) -> Array:

@@ -16,10 +16,10 @@ from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
-from fracfem.integrators.radau.step import Step, times_rows
+from fracfem.integrators.radau.step import Step
 from fracfem.integrators.radau.subspace import CAPACITY, Subspace
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 _EPS = float(np.finfo(float).eps)
 # The Jacobian is taken at the stages nearest to these fractions of the step, and joined by a line.
@@ -50,11 +50,11 @@ class NewtonError(ArithmeticError):
 class StageSolver:
     """`begin` prepares for a step, and `solve` then serves any scheme on that step."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: SemidiscreteSystem) -> None:
         self._system, self.subspace = system, Subspace(system)
         self._policy = replace(system.policy, symmetric=False) if system.nonlinear else system.policy
         self._masses = system.mass.diagonal()
-        self._is_constant = not (system.nonlinear or system.stiffness.varies)
+        self._is_constant = system.structure.is_steady and not system.nonlinear
         first = system.stiffness_at(0.0)
         self._jacobians = [first] if self._is_constant else [first.blank(), first.blank()]
         self._solver: ShiftedSolver | None = None
@@ -106,7 +106,7 @@ class StageSolver:
 
     def _restart(self, step: Step, seeds: Array, jacobians: list[Matrix]) -> None:
         """With the constants among the test functions, each iterate conserves mass."""
-        constants = [] if self._system.conserved_weights is None else [np.ones(len(step.start))]
+        constants = [] if step.data.conserved_weights is None else [np.ones(len(step.start))]
         self.subspace.restart(self._metric, jacobians, np.array([*constants, step.start]))
         self.subspace.extend(seeds)
 
@@ -180,7 +180,7 @@ class StageSolver:
         gap = step.start - other.start
         early, late = (jacobian @ gap for jacobian in (self._jacobians[0], self._jacobians[-1]))
         flows = early + np.outer(self._blend(step), late - early)
-        return self.correction(step, -flows - times_rows(self._system.mass, step.history - other.history))
+        return self.correction(step, -flows - self._system.mass.times_rows(step.history - other.history))
 
     def _blend(self, step: Step) -> Array:
         """The share of the late Jacobian at each stage."""
@@ -238,11 +238,9 @@ class StageSolver:
         if rate < excessive and self.subspace.size < self._system.global_size:
             self.subspace.extend(self._precondition(self._system.mass @ self._growing)[None])
             rate, self._growing = self.subspace.fastest_growth(bound)
-        if (
-            rate > excessive / 2
-            and not self._system.stiffness.is_symmetric
-            and self._grows_less(excessive / 2)
-        ):
+        structure = self._system.structure
+        may_be_transient = structure.has_maximum_principle and not structure.is_symmetric
+        if rate > excessive / 2 and may_be_transient and self._grows_less(excessive / 2):
             return excessive / 2
         return float(np.clip(rate, 0, bound))
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
-from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.profiling import logged
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
@@ -13,7 +12,7 @@ from fracfem.laplace.quadrature import composite_rule
 from fracfem.parallel import reduce
 from fracfem.schemes.radau import Radau
 from fracfem.schemes.relaxations import Relaxations, StageRule, StepMap
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 
 @dataclass
@@ -24,11 +23,11 @@ class Past:
     modes: Array
 
     @classmethod
-    def at_start(cls, system: System, relaxations: Relaxations) -> "Past":
+    def at_start(cls, system: SemidiscreteSystem, relaxations: Relaxations) -> "Past":
         require_modes(system, relaxations)
         modes = np.zeros((len(relaxations), system.size))
-        if system.has_rate:
-            modes[relaxations.is_wave] = -system.solve_mass(system.rate_moments[system.free])
+        if system.initial_rate is not None:
+            modes[relaxations.is_wave] = -system.initial_rate
         return cls(system.initial.copy(), modes)
 
     @logged("History")
@@ -43,7 +42,7 @@ class Past:
             blas.dgemm(1.0, drivers.T, inject.T, 1.0, self.modes.T, overwrite_c=True)
 
 
-def require_modes(system: System, relaxations: Relaxations) -> None:
+def require_modes(system: SemidiscreteSystem, relaxations: Relaxations) -> None:
     what = f"A history of {len(relaxations)} vectors"
     require_memory(system.comm, 8.0 * len(relaxations) * system.size, what, "Use more machines.")
 
@@ -51,16 +50,17 @@ def require_modes(system: System, relaxations: Relaxations) -> None:
 class StageData:
     """The loads and the stiffness at the stages of one scheme. `move_to` evaluates them for a step."""
 
-    def __init__(self, system: System, scheme: Radau) -> None:
+    def __init__(self, system: SemidiscreteSystem, scheme: Radau) -> None:
         self.system, self.scheme = system, scheme
+        self.conserved_weights = system.conserved_weights()
         first = system.stiffness_at(0.0)
-        self.stiffness = [first.blank() if system.stiffness.varies else first for _ in scheme.nodes]
+        self.stiffness = [first if system.structure.is_steady else first.blank() for _ in scheme.nodes]
 
     def move_to(self, times: Array, length: float, rule: StageRule) -> None:
         system, self.times, self.length = self.system, times, length
         self.map = rule.step(self.scheme, length)
         self.shifts = self.map.shifts
-        if not system.stiffness.varies:
+        if system.structure.is_steady:
             self.loads = system.load.combine(times, np.eye(len(times)))
             return
         self.loads = np.empty((len(times), system.size))
@@ -109,21 +109,14 @@ class Step:
         flows = np.array([matrix @ state for matrix, state in zip(self.data.stiffness, states, strict=True)])
         if self._leak is not None:
             flows += self._leak * states
-        if (weights := system.conserved_weights) is not None:
+        if (weights := self.data.conserved_weights) is not None:
             *losses, volume = reduce(system.comm, np.r_[flows.sum(axis=1), weights.sum()])
             flows -= np.outer(losses, weights / volume)
         return flows
 
     def inertia(self, increments: Array) -> Array:
         """`M φ(∂_t)(u − u₀)` at each stage."""
-        return times_rows(self._system.mass, self.data.map.local @ increments + self.history)
+        return self._system.mass.times_rows(self.data.map.local @ increments + self.history)
 
     def residual(self, increments: Array) -> Array:
         return self.forces(increments) - self.inertia(increments)
-
-
-def times_rows(matrix: Matrix, rows: Array) -> Array:
-    products = np.empty_like(rows)
-    for row, product in zip(rows, products, strict=True):
-        matrix.apply(matrix.mat.mult, row, product)
-    return products

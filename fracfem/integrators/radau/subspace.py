@@ -6,9 +6,9 @@ from scipy.linalg import lapack
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
-from fracfem.integrators.radau.step import StageData, times_rows
+from fracfem.integrators.radau.step import StageData
 from fracfem.parallel import reduce
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A step rarely needs 40 vectors. One that fills the space starts it afresh.
 CAPACITY = 64
@@ -28,8 +28,8 @@ class Subspace:
     even if K spans twenty decades.
     """
 
-    def __init__(self, system: System) -> None:
-        self._comm, self._mass, self._is_symmetric = system.comm, system.mass, system.stiffness.is_symmetric
+    def __init__(self, system: SemidiscreteSystem) -> None:
+        self._comm, self._mass, self._is_symmetric = system.comm, system.mass, system.structure.is_symmetric
         if system.nonlinear and not system.nonlinear.is_symmetric:
             self._is_symmetric = False
         capacity = min(CAPACITY, system.global_size)
@@ -55,7 +55,7 @@ class Subspace:
         """Keep the vectors, and project these Jacobians."""
         self._operators = [self._mass, *jacobians]
         for small, jacobian in zip(self._projected[1:], jacobians, strict=True):
-            small[:] = self._dot(self.vectors, times_rows(jacobian, self.vectors))
+            small[:] = self._dot(self.vectors, jacobian.times_rows(self.vectors))
 
     def extend(self, block: Array) -> None:
         room = len(self._rows) - self.size
@@ -65,7 +65,7 @@ class Subspace:
         new = slice(self.size, self.size + len(block))
         self._rows[new], self.size = block, new.stop
         for small, operator in zip(self._projected, self._operators, strict=True):
-            small[:, new] = self._dot(self.vectors, times_rows(operator, block))
+            small[:, new] = self._dot(self.vectors, operator.times_rows(block))
             if self._is_symmetric or operator is self._mass:
                 small[new, : new.start] = small[: new.start, new].T
             else:

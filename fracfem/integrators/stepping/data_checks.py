@@ -5,12 +5,11 @@ import numpy as np
 from fracfem import checks
 from fracfem.checks import Array
 from fracfem.integrators.time_factors import resolve
-from fracfem.model.data import TimeFactor
+from fracfem.laplace.time_factor import TimeFactor
 from fracfem.parallel import collective
-from fracfem.space.system import System
+from fracfem.schemes.recurrence import SAME_TIME
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# The first node of a grid is a product, and may differ from the same time as the user wrote it.
-_SAME_TIME = 1e-9
 # The steps may misjudge the length of a pulse by this share.
 _PULSE_LENGTH = 0.05
 # A pulse counts from this share of the factor's range, and a peak between two nodes from the second.
@@ -19,7 +18,7 @@ _PULSE_HEIGHT, _PEAK_HEIGHT = 0.01, 0.5
 _JUMP_ACCURACY = 1e-8
 
 
-def warn_of_jumps(system: System, times: Array, spans: Array) -> None:
+def warn_of_jumps(system: SemidiscreteSystem, times: Array, spans: Array) -> None:
     """With a bounded symbol u follows the load at once. Each of `times` is interpolated over its `spans`."""
     signals = [resolve(system.comm, factor, times, _JUMP_ACCURACY) for factor in system.trace.factors]
     jumps = np.sort(np.concatenate([np.zeros(0), *(signal.jumps for signal in signals)]))
@@ -31,7 +30,7 @@ def warn_of_jumps(system: System, times: Array, spans: Array) -> None:
         )
 
 
-def warn_of_pulses(system: System, grid: Array) -> None:
+def warn_of_pulses(system: SemidiscreteSystem, grid: Array) -> None:
     """A scheme sees a time factor only at its nodes. Its `breakpoints` tell where else to look."""
     for factor in system.trace.factors:
         with collective(system.comm):
@@ -59,7 +58,7 @@ def _missed_pulse(factor: TimeFactor, grid: Array) -> tuple[float, float] | None
     into = np.r_[-out_of[0], out_of[:-1]]
     is_pulse = (into * out_of < 0) & (np.minimum(abs(into), abs(out_of)) > _PULSE_HEIGHT * span)
     for start, end in zip(edges[:-2][is_pulse], edges[1:-1][is_pulse], strict=True):
-        seen = np.diff(grid[np.searchsorted(grid, np.array([start, end]) * (1 + _SAME_TIME), "right") - 1])[0]
+        seen = np.diff(grid[np.searchsorted(grid, np.array([start, end]) * (1 + SAME_TIME), "right") - 1])[0]
         if abs(seen / (end - start) - 1) > _PULSE_LENGTH:
             return float(start), float(end)
 

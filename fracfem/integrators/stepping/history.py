@@ -12,6 +12,7 @@ from fracfem.parallel import collective
 from fracfem.schemes.exponentials import CompressionError
 from fracfem.schemes.memory import Memory, Modes
 from fracfem.schemes.method import HistoryKind
+from fracfem.schemes.recurrence import Recurrence
 
 # Modes cost about as much as a full history of 500 steps. A history that outgrows the caches, at some
 # 3e7 numbers, is compressed sooner.
@@ -91,13 +92,10 @@ class History:
     def end_step(self) -> None:
         self.done += 1
 
-    def latest(self, weights: Array) -> Array:
-        """A combination of the last rows of `live`."""
+    def output_offset(self, recurrence: Recurrence, t: float) -> Array:
+        """`w(t) − state`, which is a combination of the last rows of `live`."""
+        weights = recurrence.output_weights(t, self.done, self.done - self.absorbed, self.modes)
         return weights @ self.live[len(self.live) - len(weights) :]
-
-    def resume(self, done: int, absorbed: int) -> None:
-        """Continue from a saved state, whose rows the caller then writes into `live`."""
-        self.done, self.absorbed = done, absorbed
 
     def _row(self, step: int) -> int:
         return self._offset + step - self.absorbed

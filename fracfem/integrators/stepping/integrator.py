@@ -1,56 +1,68 @@
-"""A scheme with given steps, as an integrator."""
+"""The loop over given steps, with its outputs, checks and checkpoints."""
 
 from collections.abc import Iterator
-from functools import partial
 
 import numpy as np
 
+from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
+from fracfem.integrators.checkpoint import Checkpointer
 from fracfem.integrators.interface import Integrator, Outcome, Report, Stream
+from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.stepping.data_checks import warn_of_jumps, warn_of_pulses
+from fracfem.integrators.stepping.multi_stage import MultiStageRun
 from fracfem.integrators.stepping.resolution import ResolutionCheck
-from fracfem.integrators.stepping.saving import StepperCheckpointer
-from fracfem.integrators.stepping.scalar_runs import single_stage_responses
-from fracfem.integrators.stepping.single_stage import Stepping
+from fracfem.integrators.stepping.run import RunOnGrid
+from fracfem.integrators.stepping.single_stage import SingleStageRun
 from fracfem.integrators.trajectory import Samples, room_for_states
-from fracfem.schemes.method import SingleStage
+from fracfem.schemes.method import MultiStage, SingleStage
 
 
-class SteppingIntegrator(Integrator[SingleStage]):
+class SteppingIntegrator(Integrator[SingleStage | MultiStage]):
     def solve(self) -> Outcome:
-        kept = room_for_states(self.system, len(self.times))
-        stepping = Stepping(self.system, self.method, self.times[-1])
-        start, states = self._run(stepping, kept)
-        for index, state in enumerate(states, start):
-            kept[index] = state
-        trajectory = stepping.expansion() or Samples(self.system.comm, self.times, kept)
-        return Outcome(trajectory, Report(repr(self.method), stepping.history.vectors))
+        outputs = room_for_states(self.system, len(self.times))
+        run, checkpointer = self._start(outputs)
+        for index, state in enumerate(self._states(run, checkpointer), run.delivered):
+            outputs[index] = state
+        trajectory = run.expansion() or Samples(self.system.comm, self.times, outputs)
+        return Outcome(trajectory, Report(repr(self.method), run.history_vectors()))
 
     def stream(self) -> Stream:
-        return self._run(Stepping(self.system, self.method, self.times[-1]), kept=None)
+        run, checkpointer = self._start(outputs=None)
+        return Stream(run.delivered, self._states(run, checkpointer))
 
-    def _run(self, stepping: Stepping, kept: Array | None) -> Stream:
-        """A checkpoint holds the rows of `kept` that are filled, and fills them again when it resumes."""
+    def _start(self, outputs: Array | None) -> tuple[RunOnGrid, Checkpointer | None]:
+        run: RunOnGrid
+        if isinstance(self.method, SingleStage):
+            run = SingleStageRun(self.system, self.method, self.times[-1])
+        else:
+            run = MultiStageRun(self.system, self.method, self.times[-1])
         if not self.method.integrates_load:
-            warn_of_pulses(self.system, stepping.recurrence.grid)
+            warn_of_pulses(self.system, run.grid)
         if self.system.derivative.is_bounded:
-            recurrence, times = stepping.recurrence, self.times[self.times > 0]
-            spans = [recurrence.output_nodes(t, recurrence.steps_before(t))[[0, -1]] for t in times]
-            warn_of_jumps(self.system, times, np.array(spans))
+            times = self.times[self.times > 0]
+            warn_of_jumps(self.system, times, np.array([run.interpolation_span(t) for t in times]))
         if self.checkpoint is None:
-            return Stream(0, self._checked(stepping, 0, stepping.run(self.times)))
-        saver = StepperCheckpointer(self.checkpoint, stepping, self.times, kept)
-        start = saver.resume()
-        return Stream(
-            start, self._checked(stepping, start, stepping.run(self.times, start, saver.save_if_due))
-        )
+            return run, None
+        return run, Checkpointer(self.checkpoint, self.system, self.times, run, outputs)
 
-    def _checked(self, stepping: Stepping, start: int, states: Iterator[Array]) -> Iterator[Array]:
-        history = stepping.history
-        scalar_run = partial(single_stage_responses, stepping.recurrence, history.modes, history.window)
-        check = ResolutionCheck(self.system, self.method, stepping.recurrence.grid, self.times, scalar_run)
-        for t, state in zip(self.times[start:], states, strict=True):
-            recent = history.live[-3:]
-            has_increments = len(recent) > 1 and not self.method.integrates_load
-            check(t, state, recent, recent[-1] - recent[-2] if has_increments else None)
-            yield state
+    def _states(self, run: RunOnGrid, checkpointer: Checkpointer | None) -> Iterator[Array]:
+        """w at the times that have not been delivered yet."""
+        steps = len(run.grid) - 1
+        check = ResolutionCheck(self.system, run, self.times)
+        with progress_bar(self.system.comm, steps, run.steps_done, unit="step") as progress:
+            for t in self.times[run.delivered :]:
+                for n in range(run.steps_done, run.steps_before(t)):
+                    if checkpointer:
+                        checkpointer.save_if_due(run)
+                    try:
+                        run.step()
+                    except SolverError as error:
+                        raise SolverError(
+                            f"Step {n + 1} of {steps}, t = {run.grid[n + 1]:g}: {error}"
+                        ) from None
+                    progress.update()
+                state = run.state_at(t) if t > 0 else self.system.initial
+                check(t, state)
+                run.delivered += 1
+                yield state

@@ -5,7 +5,6 @@ pair. For those, both the scheme's result and the exact solution are known. No l
 """
 
 import math
-from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -14,13 +13,13 @@ import numpy as np
 from fracfem import checks
 from fracfem.checks import Array
 from fracfem.integrators.interface import DECAYED
-from fracfem.integrators.radau.step import times_rows
+from fracfem.integrators.stepping.run import RunOnGrid
 from fracfem.integrators.stepping.scalar_runs import POWERS
 from fracfem.laplace.contour import free_angle
 from fracfem.laplace.response import Response
 from fracfem.parallel import reduce
-from fracfem.schemes.method import Stepper
-from fracfem.space.system import System
+from fracfem.schemes.recurrence import SAME_TIME
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 UNRESOLVED = "The steps do not resolve the solution"
 
@@ -30,8 +29,6 @@ _LARGEST_ERROR = 0.03
 _LARGEST_BEND = 0.5
 # From this step on, a second difference no longer reaches back to a corrected step.
 _AFTER_START = 8
-# The nodes of a grid are products, and may differ by this fraction from the same time as the user wrote it.
-_SAME_TIME = 1e-9
 # Of many outputs, one is checked whenever t has grown by this factor. That includes each of 20 first steps.
 _CHECK_GROWTH = 1.04
 # The scalar equations run on a geometric grid of λ. In units of φ(1/t), a mode below its lower end has not
@@ -44,18 +41,14 @@ _LOAD_NODES = np.array([0.15, 0.65, 1])
 # A Gram matrix of unit vectors cannot tell a smaller eigenvalue from 0.
 _DEPENDENT = 1e-12
 
-type ScalarRun = Callable[[Array, Array], Iterator[Array]]
-
 
 class ResolutionCheck:
-    """Warns once in a run. `scalar_run(eigenvalues, times)` is the same scheme, from `scalar_runs.py`."""
+    """It is called with each state of a run at `times`, and warns once."""
 
-    def __init__(
-        self, system: System, method: Stepper, grid: Array, times: Array, scalar_run: ScalarRun
-    ) -> None:
+    def __init__(self, system: SemidiscreteSystem, run: RunOnGrid, times: Array) -> None:
         self._system = system
-        self._method = method
-        self._grid = grid
+        self._run = run
+        self._grid = run.grid
         positive = times[times > 0]
         bins = np.floor(np.log(positive) / np.log(_CHECK_GROWTH))
         checked = np.union1d(positive[np.unique(bins, return_index=True)[1]], positive[-1:])
@@ -64,38 +57,36 @@ class ResolutionCheck:
         highest = _HIGHEST_EIGENVALUE * system.derivative.symbol(1 / positive[0])
         count = int(_EIGENVALUES_PER_DECADE * np.log10(highest / lowest))
         self._eigenvalues = np.geomspace(lowest, highest, count)
-        self._responses = zip(checked, scalar_run(self._eigenvalues, checked), strict=True)
+        self._responses = zip(checked, run.scalar_responses(self._eigenvalues, checked), strict=True)
 
-    def __call__(self, t: float, state: Array, recent: Array, second_difference: Array | None = None) -> None:
-        """The rows of `recent` are the latest increments, which hold any mode that still oscillates."""
+    def __call__(self, t: float, state: Array) -> None:
         if t not in self._checked:
             return
         responses = next(each for time, each in self._responses if time == t)
-        step = int(np.searchsorted(self._grid, t * (1 - _SAME_TIME)))
+        step = int(np.searchsorted(self._grid, t * (1 - SAME_TIME)))
+        recent, second_difference = self._run.latest_changes()
         if (error := self.relative_error(t, responses, state, recent)) > _LARGEST_ERROR:
             finding = f"its relative error is about {error:.2g}"
-        elif (
-            step >= _AFTER_START
-            and second_difference is not None
-            and self._is_abrupt(state, second_difference)
-        ):
+        elif step >= _AFTER_START and self._is_abrupt(state, second_difference):
             finding = "it changes course too abruptly from one step to the next"
         else:
             return
         self._checked.clear()
-        place = "inside the first step" if t < self._grid[1] * (1 - _SAME_TIME) else f"at step {step}"
+        place = "inside the first step" if t < self._grid[1] * (1 - SAME_TIME) else f"at step {step}"
         checks.warn(
-            f"{UNRESOLVED} at t = {t:g}, {place} of {type(self._method).__name__}: {finding}. "
+            f"{UNRESOLVED} at t = {t:g}, {place} of {type(self._run.method).__name__}: {finding}. "
             "Later times may be off too. Take more steps, or the default method."
         )
 
-    def _is_abrupt(self, state: Array, second_difference: Array) -> bool:
+    def _is_abrupt(self, state: Array, second_difference: Array | None) -> bool:
         """The Ritz pairs miss a wave or a pulse that outruns the steps, and a later jump of the data."""
+        if second_difference is None:
+            return False
         bend, size, initial = self._system.norms([second_difference, state, self._system.initial])
         return bool(bend > _LARGEST_BEND * max(size, DECAYED * initial))
 
     def relative_error(self, t: float, responses: Array, state: Array, recent: Array) -> float:
-        """In L² or at the worst dof, whichever is larger."""
+        """In L² or at the worst dof. The `recent` increments hold any mode that still oscillates."""
         system = self._system
         # The load counts as the polynomial through its values at a few times. Rows: the powers of t/T.
         to_powers = np.linalg.inv(_LOAD_NODES[:, None] ** POWERS) * (self._grid[-1] / t) ** POWERS[:, None]
@@ -135,26 +126,26 @@ class ResolutionCheck:
         return response(transfer).reshape(len(POWERS), -1)
 
 
-def _orthonormal_basis(system: System, vectors: Array) -> Array:
+def _orthonormal_basis(system: SemidiscreteSystem, vectors: Array) -> Array:
     """Rows that are orthonormal in M, and span the vectors."""
     peaks = reduce(system.comm, np.abs(vectors).max(axis=1, initial=0), MPI.MAX)
     is_nonzero = peaks > np.finfo(float).tiny
     vectors = vectors[is_nonzero] / peaks[is_nonzero, None]
-    values, directions = np.linalg.eigh(reduce(system.comm, vectors @ times_rows(system.mass, vectors).T))
+    values, directions = np.linalg.eigh(reduce(system.comm, vectors @ system.mass.times_rows(vectors).T))
     kept = values > _DEPENDENT * values.max(initial=0)
     return (directions[:, kept] / np.sqrt(values[kept])).T @ vectors
 
 
-def _linearise(system: System, t: float, state: Array, basis: Array) -> tuple[Array, Array]:
+def _linearise(system: SemidiscreteSystem, t: float, state: Array, basis: Array) -> tuple[Array, Array]:
     """J and f in the basis, with `R(w) − K w ≈ f − J (w − w₀)` near the state at t.
 
     J keeps only its symmetric part, which holds the stiffness and has real eigenvalues.
     """
-    images = times_rows(system.stiffness_at(t), basis)
+    images = system.stiffness_at(t).times_rows(basis)
     force = np.zeros(system.size)
     if system.nonlinear:
         tangent = system.nonlinear.tangent(state, t)
-        images -= times_rows(tangent, basis)
+        images -= tangent.times_rows(basis)
         force = system.nonlinear.vector(state, t) - tangent @ state
     jacobian = reduce(system.comm, basis @ images.T)
     jacobian = (jacobian + jacobian.T) / 2

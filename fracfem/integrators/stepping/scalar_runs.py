@@ -15,7 +15,7 @@ from fracfem.integrators.radau.step import Past
 from fracfem.integrators.stepping.history import History, choose_modes
 from fracfem.schemes.memory import Modes
 from fracfem.schemes.radau import Radau
-from fracfem.schemes.recurrence import Recurrence
+from fracfem.schemes.recurrence import SAME_TIME, Recurrence
 from fracfem.schemes.relaxations import Relaxations
 
 POWERS = np.arange(3)
@@ -27,7 +27,7 @@ def single_stage_responses(
     size = len(POWERS) * len(eigenvalues)
     modes = modes or choose_modes(MPI.COMM_SELF, size, recurrence.memory, recurrence.steps, "auto")
     history = History(MPI.COMM_SELF, size, recurrence.memory, recurrence.steps, modes, window)
-    anchor = np.zeros(size)
+    state = np.zeros(size)
     if starting := recurrence.starting:
         first_times = recurrence.grid[1 : len(starting.powers) + 1] / recurrence.grid[-1]
         first_steps = _stages(starting.tableau.derivative, eigenvalues, _inputs(first_times, eigenvalues))
@@ -35,16 +35,15 @@ def single_stage_responses(
         for n in range(history.done, recurrence.steps_before(t)):
             row, diagonal = history.begin_step()
             shift = recurrence.shift(diagonal)
-            recurrence.predict(anchor, row, shift)
+            recurrence.predict(state, row, shift)
             rhs = (shift * row).reshape(len(POWERS), -1)
             load_times, load_weights = np.transpose(recurrence.load_rule(n))
             rhs += ((load_times / recurrence.grid[-1]) ** POWERS[:, None] @ load_weights)[:, None]
             if starting:
                 rhs -= (starting.weights[n] @ first_steps).reshape(len(POWERS), -1)
-            anchor = recurrence.advance(anchor, row, (rhs / (shift + eigenvalues)).ravel(), shift)
+            state = recurrence.advance(state, row, (rhs / (shift + eigenvalues)).ravel(), shift)
             history.end_step()
-        weights = recurrence.output_weights(t, history.done, history.done - history.absorbed, modes)
-        yield (anchor + history.latest(weights)).reshape(len(POWERS), -1)
+        yield (state + history.output_offset(recurrence, t)).reshape(len(POWERS), -1)
 
 
 def multi_stage_responses(
@@ -54,7 +53,7 @@ def multi_stage_responses(
     past = Past(np.zeros(size), np.zeros((len(relaxations), size)))
     done = 0
     for t in times:
-        while grid[done] < t * (1 - 1e-14):
+        while grid[done] < t * (1 - SAME_TIME):
             start, length = grid[done], grid[done + 1] - grid[done]
             step_map = relaxations.step(scheme, length)
             rhs = _inputs((start + length * scheme.nodes) / grid[-1], eigenvalues)

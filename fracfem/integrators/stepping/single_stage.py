@@ -1,107 +1,157 @@
-"""The one stepping loop, which runs every scheme."""
+"""The step of BDF, L1 and every other scheme with one stage: a sum over the past, and one solve."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
-from fracfem.algebra.policy import SolverError
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
+from fracfem.integrators.checkpoint import numbered
 from fracfem.integrators.newton import NewtonSolver
-from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.stepping.history import History, choose_modes
+from fracfem.integrators.stepping.run import RunOnGrid
+from fracfem.integrators.stepping.scalar_runs import single_stage_responses
 from fracfem.integrators.stepping.starting_steps import starting_moments
 from fracfem.integrators.time_factors import jumps
 from fracfem.integrators.trajectory import Expansion
 from fracfem.schemes.method import SingleStage
 from fracfem.schemes.petrov_galerkin import AveragedRecurrence
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
+
+# The FFT that gives the weights takes this much memory for each step.
+_BYTES_PER_WEIGHT = 500.0
+# Equal steps give shifts that differ by rounding. Up to this relative difference they share a matrix.
+_SAME_SHIFT = 1e-11
 
 
-class Stepping:
-    """One run of a scheme. `anchor`, `stage` and `history` are its whole state."""
+class SingleStageRun(RunOnGrid):
+    """`state` is U^n, `stage` is the result of the last solve, and `history` holds the increments."""
 
-    def __init__(self, system: System, method: SingleStage, final_time: float) -> None:
-        self.system, self.method = system, method
+    def __init__(self, system: SemidiscreteSystem, method: SingleStage, final_time: float) -> None:
         steps = int(method.steps or 0)
-        require_memory(system.comm, 500.0 * steps, f"The weights of {steps} steps", "Take fewer steps.")
+        require_memory(
+            system.comm, _BYTES_PER_WEIGHT * steps, f"The weights of {steps} steps", "Take fewer steps."
+        )
         load_jumps = jumps(system.comm, system.trace.factors if method.integrates_load else [], final_time)
+        self.system = system
+        self.method = method
         self.recurrence = method.recurrence(system.derivative, final_time, load_jumps)
+        self.grid = self.recurrence.grid
+        self.final_time = self.grid[-1]
         memory = self.recurrence.memory
         modes = choose_modes(system.comm, system.global_size, memory, steps, method.history)
         self.history = History(system.comm, system.size, memory, steps, modes, memory.window)
-        self.anchor, self.stage = system.initial.copy(), system.initial.copy()
-        self._solver = NewtonSolver(system, system.nonlinear) if system.nonlinear else system.solver(steps)
-        self._shift = np.nan
+        self.state = system.initial.copy()
+        self.stage = system.initial.copy()
+        self._solver = (
+            NewtonSolver(system, system.nonlinear) if system.nonlinear else _LinearSolver(system, steps)
+        )
         if starting := self.recurrence.starting:
-            order = method.expected_order(system.derivative)
-            self._starting_moments = starting_moments(system, starting, order)
+            self._starting_moments = starting_moments(
+                system, starting, method.expected_order(system.derivative)
+            )
 
-    def run(
-        self, times: Array, start: int = 0, after_step: Callable[[int], None] | None = None
-    ) -> Iterator[Array]:
-        """Yield w at increasing `times`, from the index `start` on.
-
-        `after_step` runs once the outputs of a step have been taken, and is told how many have been so far.
-        """
-        recurrence, history = self.recurrence, self.history
-        progress = progress_bar(self.system.comm, recurrence.steps, history.done, unit="step")
-        first = history.done
-        with progress:
-            for index, t in enumerate(times[start:], start):
-                for _ in range(history.done, recurrence.steps_before(t)):
-                    if after_step and history.done > first:
-                        after_step(index)
-                    self._step()
-                    progress.update()
-                if t == 0:
-                    yield self.system.initial
-                else:
-                    stored = history.done - history.absorbed
-                    weights = recurrence.output_weights(t, history.done, stored, history.modes)
-                    yield self.anchor + history.latest(weights)
-
-    def _step(self) -> None:
-        system, recurrence, n = self.system, self.recurrence, self.history.done
-        row, diagonal = self.history.begin_step()
-        shift, t = recurrence.shift(diagonal), recurrence.stage_time(n)
-        recurrence.predict(self.anchor, row, shift)
-        rhs = system.mass @ row
+    def step(self) -> None:
+        """`(σM + K) Y = b_n + σM (U^n − Σ_{j<n} C[n, j] X_j / σ)` (theory, eq. 4.2)."""
+        recurrence = self.recurrence
+        n = self.steps_done
+        row, diagonal_weight = self.history.begin_step()  # The row holds Σ_{j<n} C[n, j] X_j.
+        shift = recurrence.shift(diagonal_weight)
+        recurrence.predict(self.state, row, shift)  # Now it holds the bracket.
+        rhs = self.system.mass @ row
         rhs *= shift
+        self._add_load(n, rhs)
+        self.stage = self._solver.solve(recurrence.stage_time(n), shift, rhs, guess=self.stage)
+        self.state = recurrence.advance(self.state, row, self.stage, shift)  # Now it holds X_n.
+        self.history.end_step()
+        self.steps_done += 1
+
+    def _add_load(self, n: int, rhs: Array) -> None:
+        """b_n, with the corrections of the first steps (theory, eq. 4.8) or the starting weights (4.18)."""
+        system = self.system
+        recurrence = self.recurrence
         if system.load:
             times, weights = zip(*recurrence.load_rule(n), strict=True)
             rhs += system.load.combine(times, np.array([weights]))[0]
-        if weight := recurrence.initial_weight(n):
-            rhs += weight * system.initial_force
+        if correction := recurrence.initial_weight(n):
+            rhs -= correction * (system.stiffness_at(0.0) @ system.initial)
+            if system.nonlinear:
+                rhs += correction * system.nonlinear.vector(system.initial, 0.0)
         if recurrence.starting:
             rhs -= recurrence.starting.weights[n] @ self._starting_moments
-        if system.has_rate and recurrence.rate_weights is not None:
-            rhs += recurrence.rate_weights[n] * system.rate_moments[system.free]
-        try:
-            self.stage = self._solve(t, shift, rhs)
-        except SolverError as error:
-            raise SolverError(
-                f"Step {n + 1} of {recurrence.steps}, t = {recurrence.grid[n + 1]:g}: {error}"
-            ) from None
-        if system.nonlinear:
-            system.nonlinear.require_positive_diffusivity(self.stage, t)
-        self.anchor = recurrence.advance(self.anchor, row, self.stage, shift)
-        self.history.end_step()
+        if system.initial_rate is not None and recurrence.rate_weights is not None:
+            rhs += recurrence.rate_weights[n] * (system.mass @ system.initial_rate)
 
-    def _solve(self, t: float, shift: float, rhs: Array) -> Array:
-        if isinstance(self._solver, NewtonSolver):
-            return self._solver.solve(t, shift, rhs, self.stage)
-        if self.system.stiffness.varies or not abs(shift - self._shift) <= 1e-11 * shift:
-            self._solver.prepare(shift, self.system.stiffness_at(t))
-            self._shift = shift
-        return self._solver.solve(rhs, self.stage)
+    def steps_before(self, t: float) -> int:
+        return self.recurrence.steps_before(t)
+
+    def state_at(self, t: float) -> Array:
+        return self.state + self.history.output_offset(self.recurrence, t)
+
+    def interpolation_span(self, t: float) -> Array:
+        return self.recurrence.output_nodes(t, self.steps_before(t))[[0, -1]]
+
+    def latest_changes(self) -> tuple[Array, Array | None]:
+        rows = self.history.live[-3:]
+        holds_increments = not isinstance(self.recurrence, AveragedRecurrence)
+        return rows, rows[-1] - rows[-2] if holds_increments and len(rows) > 1 else None
+
+    def scalar_responses(self, eigenvalues: Array, times: Array) -> Iterator[Array]:
+        return single_stage_responses(
+            self.recurrence, self.history.modes, self.history.window, eigenvalues, times
+        )
+
+    def history_vectors(self) -> int:
+        return self.history.vectors
 
     def expansion(self) -> Expansion | None:
-        """The finished run at any time, if the scheme defines that and the history is full."""
+        """Petrov–Galerkin's solution is a function of time, which a full history gives anywhere."""
         if self.history.modes or not isinstance(self.recurrence, AveragedRecurrence):
             return None
-        memory, steps = self.recurrence.memory, range(self.history.done)
-        blocks = [self.anchor[None], self.history.live]
-        return Expansion(
-            self.system.comm, blocks, lambda times: np.array([np.r_[1, memory.at(t, steps)] for t in times])
+        memory = self.recurrence.memory
+        steps = range(self.steps_done)
+
+        def coefficients(times: Array) -> Array:
+            return np.array([np.r_[1, memory.at(t, steps)] for t in times])
+
+        return Expansion(self.system.comm, [self.state[None], self.history.live], coefficients)
+
+    def header(self) -> dict[str, Any]:
+        modes = self.history.modes
+        return {
+            "rates": modes and [[rate.real, rate.imag] for rate in modes.rates.tolist()],
+            "steps_absorbed": self.history.absorbed,
+            "window": self.history.window,
+        }
+
+    def restore(self, header: dict[str, Any]) -> None:
+        memory = self.recurrence.memory
+        modes = None
+        if header["rates"] is not None:
+            modes = memory.compress(header["window"], np.array([complex(*rate) for rate in header["rates"]]))
+        self.history = History(
+            self.system.comm, self.system.size, memory, self.recurrence.steps, modes, header["window"]
         )
+        self.history.done = self.steps_done
+        self.history.absorbed = header["steps_absorbed"]
+
+    def vectors(self) -> Iterator[tuple[str, Array]]:
+        yield "anchor", self.state
+        yield "stage", self.stage
+        yield from numbered("history", self.history.live)
+
+
+class _LinearSolver:
+    """Solves `(σM + K(t)) Y = rhs`, and builds the matrix again only when it has changed."""
+
+    def __init__(self, system: SemidiscreteSystem, steps: int) -> None:
+        self._system = system
+        self._solver = system.solver(steps)
+        self._shift = np.nan
+
+    def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
+        if not (self._system.structure.is_steady and abs(shift - self._shift) <= _SAME_SHIFT * shift):
+            self._solver.prepare(shift, self._system.stiffness_at(t))
+            self._shift = shift
+        return self._solver.solve(rhs, guess)

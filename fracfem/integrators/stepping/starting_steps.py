@@ -4,12 +4,12 @@ import numpy as np
 
 from fracfem import checks
 from fracfem.checks import Array
-from fracfem.integrators.radau.damped import naming_failures, solve_stages
+from fracfem.integrators.radau.damped import advising_more_steps, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
-from fracfem.integrators.radau.step import Past, StageData, Step, times_rows
+from fracfem.integrators.radau.step import Past, StageData, Step
 from fracfem.parallel import reduce
 from fracfem.schemes.starting import StartingWeights
-from fracfem.space.system import System
+from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The first steps carry the rounding of their tableau, and are solved no closer than this multiple of it.
 _EPS, _NOISE_MARGIN = 1e-16, 10.0
@@ -19,7 +19,7 @@ _HARMLESS = 1e-10
 _UNRESOLVED = 20.0
 
 
-def starting_moments(system: System, starting: StartingWeights, order: float) -> Array:
+def starting_moments(system: SemidiscreteSystem, starting: StartingWeights, order: float) -> Array:
     """`M (U^j − U⁰)` for the steps that the weights act on, in a scheme of this order."""
     count = len(starting.powers)
     length = count * starting.tau
@@ -27,11 +27,11 @@ def starting_moments(system: System, starting: StartingWeights, order: float) ->
     data.move_to(np.linspace(starting.tau, length, count), length, starting)
     step = Step(data, Past(system.initial, np.zeros((0, system.size))))
     rounding, size = _EPS * float(np.linalg.cond(starting.tableau.derivative)), system.norms([step.start])[0]
-    with naming_failures(f"The first {count} steps, which starting_weights couple"):
+    with advising_more_steps(f"The first {count} steps, which starting_weights couple: "):
         increments = solve_stages(StageSolver(system), step, size, _NOISE_MARGIN * rounding)
     _warn_of_rounding(starting, rounding, order)
     _warn_of_rough_data(system, starting, increments[0])
-    return times_rows(system.mass, increments)
+    return system.mass.times_rows(increments)
 
 
 def _warn_of_rounding(starting: StartingWeights, in_first_steps: float, order: float) -> None:
@@ -45,7 +45,7 @@ def _warn_of_rounding(starting: StartingWeights, in_first_steps: float, order: f
         )
 
 
-def _warn_of_rough_data(system: System, starting: StartingWeights, first: Array) -> None:
+def _warn_of_rough_data(system: SemidiscreteSystem, starting: StartingWeights, first: Array) -> None:
     energy = reduce(system.comm, first @ (system.stiffness_at(0.0) @ first))
     if energy > _UNRESOLVED * system.derivative.symbol(1 / starting.tau) * system.norms([first])[0] ** 2:
         checks.warn(

@@ -2,25 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from fracfem.checks import Array
-from fracfem.model.data import Piece, TimeFactor
+from fracfem.laplace.time_factor import TimeFactor
 from fracfem.parallel import collective
-
-
-def group_by_time(pieces: Sequence[Piece]) -> tuple[list[tuple[TimeFactor | None, list[Piece]]], list[Piece]]:
-    """The pieces that share a time factor, or have none, stripped of it; and those that do not separate."""
-    groups: dict[Any, tuple[TimeFactor | None, list[Piece]]] = {}
-    for piece in pieces:
-        if not piece.takes_time:
-            key = piece.factor and (id(piece.factor.function), piece.factor.breakpoints)
-            groups.setdefault(key, (piece.factor, []))[1].append(replace(piece, factor=None))
-    return list(groups.values()), [piece for piece in pieces if piece.takes_time]
 
 
 @dataclass(frozen=True)
@@ -31,14 +20,6 @@ class Forcing:
     size: int
     separable: tuple[tuple[TimeFactor | None, Array], ...] = ()
     general: tuple[Callable[[float], Array], ...] = ()
-
-    def of(
-        self, pieces: Sequence[Piece], assembler: Callable[[list[Piece]], Callable[..., Array]]
-    ) -> "Forcing":
-        """A forcing of this size from data. `assembler(pieces)` gives their vector as a function of t."""
-        groups, general = group_by_time(pieces)
-        separable = tuple((factor, assembler(group)()) for factor, group in groups)
-        return replace(self, separable=separable, general=(assembler(general),) if general else ())
 
     def __bool__(self) -> bool:
         return bool(self.separable or self.general)

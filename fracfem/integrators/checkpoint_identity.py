@@ -1,0 +1,65 @@
+"""Telling the run that wrote a checkpoint from any other, in a later process and on any number of ranks.
+
+Functions cannot be compared, so the assembled system is, by its products with fixed vectors. The numbers here
+are arbitrary, but stored checkpoints depend on them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fracfem.checks import Array
+from fracfem.parallel import reduce
+from fracfem.semidiscrete.system import SemidiscreteSystem
+
+# Two runs are the same if their signatures agree this closely. Summing in another order changes them less.
+_SAME_RUN = 1e-11
+# The data are traced at so many times, which reveals a pulse that has moved.
+_TRACE_TIMES = 2000
+
+
+class Identity:
+    """`entries` holds a signature for each part of the system, by the name that a refusal gives it."""
+
+    def __init__(self, system: SemidiscreteSystem, times: Array, version: int) -> None:
+        self._system = system
+        self.version = version
+        self.ordering, trace = system.checkpoint_layout(version)
+        index = np.arange(1.0, system.global_size + 1) if system.comm.rank == 0 else np.zeros(0)
+        self._probes = np.array([self.ordering.scatter(1 + np.sin(k * index)) for k in (1, 2.3, 0.37)])
+        probe = self._probes[0]
+        last = times[-1]
+        samples = last * np.array([0.07, 0.31, 0.53, 0.77, 1])
+        rate = np.zeros(system.size) if system.initial_rate is None else system.initial_rate
+        traced = trace(np.linspace(0, last, _TRACE_TIMES + 1)[1:])
+        traced /= np.maximum(np.abs(traced).max(axis=1, keepdims=True), 1e-300)
+        self.entries = {
+            "times": times.tolist(),
+            "derivative": system.derivative.symbol(np.array([0.5, 2.0, 30.0]) / last).tolist(),
+            "mesh or space": self._signature(system.mass @ probe),
+            "coefficients": self._signature(*(system.stiffness_at(t) @ probe for t in samples)),
+            "initial data": self._signature(system.initial),
+            "initial rate": self._signature(system.mass @ rate),
+            "source or boundary values": self._signature(*map(system.load.at, samples)),
+            "time dependence of a source, boundary value or coefficient": [
+                *(traced @ np.sin(np.arange(_TRACE_TIMES))),
+                _TRACE_TIMES / 2,
+            ],
+            "reaction": self.of_reaction(0.3 * probe, last) + self.of_reaction(system.initial, last),
+        }
+
+    def of_reaction(self, state: Array, t: float) -> list[float]:
+        nonlinear = self._system.nonlinear
+        return self._signature(nonlinear.vector(state, t)) if nonlinear else []
+
+    def _signature(self, *vectors: Array) -> list[float]:
+        """The last entry is the size of the terms, against which their sums are compared."""
+        sums = [*np.ravel([self._probes @ v for v in vectors]), np.sum([np.abs(v).sum() for v in vectors])]
+        return reduce(self._system.comm, sums).tolist()
+
+
+def agree(saved: Any, current: Any) -> bool:
+    if isinstance(saved, str) or len(saved) != len(current):
+        return saved == current
+    size = np.nanmax([0, *np.abs(saved)])
+    return bool(np.allclose(saved, current, rtol=0, atol=_SAME_RUN * size, equal_nan=True))

@@ -1,0 +1,1 @@
+"""The system of equations in time, as the integrators see it."""

@@ -1,0 +1,162 @@
+"""All that an integrator may know of a problem:
+
+    M φ(∂_t)(w − w₀) + K(t) w = b(t) + R(w, t).
+
+A vector is a NumPy array of this rank's entries. M, K and the Jacobian of R share one sparsity pattern.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Protocol
+
+from mpi4py import MPI
+
+import numpy as np
+
+from fracfem.algebra.linear import ShiftedSolver
+from fracfem.algebra.matrix import Matrix
+from fracfem.algebra.policy import SolverPolicy
+from fracfem.checks import Array
+from fracfem.laplace.derivative import Derivative
+from fracfem.laplace.time_factor import TimeFactor
+from fracfem.parallel import reduce
+from fracfem.semidiscrete.forcing import Forcing
+
+
+@dataclass(frozen=True)
+class SpectrumBounds:
+    """The eigenvalues λ of `M⁻¹K` have `Re λ ≥ 0` and `(Im λ)² ≤ advection_rate · Re λ` (theory, eq. 3.10).
+
+    `low` and `high` are rough ends of their real parts, which may be off by a factor of ten.
+    """
+
+    low: float
+    high: float
+    advection_rate: float = 0.0
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What is known of K. The defaults assume nothing, and an integrator must not assume more.
+
+    Attributes:
+        is_steady: K does not depend on t.
+        is_symmetric: `K = Kᵀ`.
+        annihilates_constants: `K 1 = 0`.
+        has_maximum_principle: The slowest mode has one sign, so the response to a positive load bounds it.
+        spectrum: Where the eigenvalues lie.
+        row_sums: Gives `K 1` more accurately than the product would, whose terms cancel.
+        power: s, if `power_scale · M (M⁻¹K)^s` stands in the equation in place of K.
+        power_scale: That factor.
+    """
+
+    is_steady: bool = False
+    is_symmetric: bool = False
+    annihilates_constants: bool = False
+    has_maximum_principle: bool = False
+    spectrum: SpectrumBounds | None = None
+    row_sums: Callable[[], Array] | None = None
+    power: float = 1.0
+    power_scale: float = 1.0
+
+
+class Nonlinearity(Protocol):
+    """R(w, t).
+
+    Attributes:
+        name: What it is, for a message.
+        is_symmetric: Whether its Jacobian is.
+        slopes: The diagonal of the last `tangent` without any diffusion, which bounds the rate of growth.
+    """
+
+    name: str
+    is_symmetric: bool
+    slopes: Array
+
+    def vector(self, w: Array, t: float, beside: Array | None = None) -> Array:
+        """It is NaN if R has a pole between w and `beside`."""
+
+    def tangent(self, w: Array, t: float) -> Matrix:
+        """The Jacobian `R′(w, t)`. The next call overwrites it."""
+
+    def free_values(self, w: Array, t: float) -> Array:
+        """The values that R is a function of, one for each entry of w."""
+
+    def require_admissible(self, w: Array, t: float) -> None:
+        """Raise if the equation is ill-posed at this state."""
+
+
+class Trace(Protocol):
+    """Scalar functions of time that are cheap to sample, and that change wherever b or K does.
+
+    Its first rows are the time `factors`. It is false if there is nothing to trace.
+    """
+
+    factors: list[TimeFactor]
+
+    @property
+    def has_general_functions(self) -> bool:
+        """Whether some datum depends on t in another way than by a factor."""
+
+    def __bool__(self) -> bool: ...
+
+    def __call__(self, times: Array) -> Array:
+        """A row for each function, and a column for each of `times`."""
+
+
+class Ordering(Protocol):
+    """An order of all entries that does not depend on the number of ranks."""
+
+    def gather(self, local: Array) -> Array:
+        """The whole vector on rank 0, and an empty one elsewhere."""
+
+    def scatter(self, whole: Array | None) -> Array: ...
+
+
+class SemidiscreteSystem(Protocol):
+    """M is symmetric and positive definite. A subclass inherits the methods that have a body.
+
+    Attributes:
+        size: The entries of a vector on this rank.
+        global_size: Those on all ranks.
+        initial: w₀.
+        initial_rate: w′(0), for an order above 1. None stands for 0.
+        policy: Chooses the linear solvers, and counts their work.
+    """
+
+    comm: MPI.Comm
+    size: int
+    global_size: int
+    derivative: Derivative
+    mass: Matrix
+    initial: Array
+    initial_rate: Array | None
+    load: Forcing
+    structure: Structure
+    policy: SolverPolicy
+
+    @property
+    def nonlinear(self) -> Nonlinearity | None: ...
+
+    @property
+    def trace(self) -> Trace: ...
+
+    def stiffness_at(self, t: float) -> Matrix:
+        """K(t). The next call may overwrite it."""
+
+    def checkpoint_layout(self, version: int) -> tuple[Ordering, Trace]:
+        """How a checkpoint of this format orders the vectors, and traces the data."""
+
+    def conserved_weights(self) -> Array | None:
+        """M 1, if K leaves the total `1ᵀM w` alone."""
+        if self.structure.annihilates_constants and self.structure.is_symmetric:
+            return self.mass @ np.ones(self.size)
+        return None
+
+    def solver(self, solves: int, rtol: float = 1e-13) -> ShiftedSolver:
+        """For `σM + K`, with about so many solves for each matrix."""
+        return ShiftedSolver(self.policy, self.mass, solves, rtol, self.conserved_weights())
+
+    def norms(self, states: Iterable[Array]) -> Array:
+        """`√(wᵀM w)` for each state."""
+        return np.sqrt(reduce(self.comm, [w @ (self.mass @ w) for w in states]))
