@@ -4,7 +4,7 @@ from fracfem import runtime  # noqa: F401
 
 # isort: split
 from fracfem.algebra.policy import SolverError
-from fracfem.checks import AccuracyWarning
+from fracfem.diagnostics import AccuracyWarning
 from fracfem.fitting import fit
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.readers import read_mesh

@@ -1,36 +1,14 @@
 """Checks of arguments, whose errors name the argument and what it may be."""
 
 import math
-import sys
-import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 type Array = NDArray[np.float64]
-
-
-class AccuracyWarning(UserWarning):
-    """A result may be less accurate than it was asked to be.
-
-    Example:
-        To stop on it instead:
-
-        >>> import warnings
-        >>> warnings.simplefilter("error", ff.AccuracyWarning)
-    """
-
-
-def warn(message: str, category: type[Warning] = AccuracyWarning) -> None:
-    """Warn at the line of the user's code that led here."""
-    package, frame, level = str(Path(__file__).parent), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:

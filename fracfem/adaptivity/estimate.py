@@ -1,6 +1,5 @@
 """The error in space, from solutions of higher degrees on the same mesh (theory, eq. 7.1 to 7.3)."""
 
-import warnings
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
@@ -8,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fracfem import diagnostics
 from fracfem.adaptivity.cellwise import Cellwise
 from fracfem.adaptivity.singularities import undefined
 from fracfem.checks import Array
@@ -88,8 +88,7 @@ class Ladder:
             return False
         if len(self.higher) >= 2 and degree > _HIGHEST_DEGREE[dim]:
             return False
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # They are those of the solution itself.
+        with diagnostics.collecting():  # They are those of the solution itself.
             self.higher.append(self._solver(system.problem, self._times, Galerkin(degree), self._tol))
         self.cells, self.has_come_from_afar = Cellwise(self.higher[-1].run.system), np.zeros(0, dtype=bool)
         return True
@@ -117,8 +116,7 @@ class Ladder:
         return self._errors(change, tail, np.maximum(sizes, min(least, DECAYED) * peak))
 
     def of_quantity(self, quantity: Quantity) -> Errors:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # `observe` gives them.
+        with diagnostics.collecting():  # `observe` gives them.
             own, *between, best = (
                 each.run.observe(quantity, each.trajectory, self.times)
                 for each in (self.own, *self.higher[-2:])
@@ -204,8 +202,7 @@ class Estimator:
         """The solution is found again, with less error in time. That also shows if its data have changed."""
         run, _, stats = self._solution
         system, tol = run.system, min(self._tol, _SHARP_TOL)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
+        with diagnostics.collecting():
             again = self._solver(system.problem, run.times, system.method, tol)
         cells, times = Cellwise(system), run.times[[0, -1]]
         old, new = ([cells.values(system, each.nodal(t)) for t in times] for each in (self._solution, again))

@@ -2,14 +2,13 @@
 
 import math
 import os
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.adaptivity import marking
 from fracfem.adaptivity.blame import PAST, Blame
 from fracfem.adaptivity.estimate import Computed, Errors, Ladder, Solver, carries_errors
@@ -18,6 +17,7 @@ from fracfem.adaptivity.transfer import Transfer, moved_problem, moved_quantity
 from fracfem.algebra.policy import SolverError
 from fracfem.algebra.storage import TooLargeError, require_memory
 from fracfem.checks import Array
+from fracfem.diagnostics import Topic
 from fracfem.geometry.refinement import Leaves, Refined, require_refinable
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
@@ -39,8 +39,6 @@ _PATIENCE, _MOST_PATIENCE = 3, 8
 _MOST_FAILURES = 3
 # The tolerance in time, as a share of that in space. A quantity can feel more of it than the norm does.
 _TIME_SHARE, _TIME_SHARE_FOR_GOALS, _LEAST_TOL = 1e-2, 1e-3, 1e-10
-# Two warnings that share so many first letters are of one kind.
-_KIND, _PECLET = 40, "The cell Péclet number"
 
 
 def degree_for(space_tol: float, dim: int) -> Galerkin:
@@ -71,7 +69,7 @@ class Round(NamedTuple):
     solution: Computed
     mesh: Refined
     errors: Array
-    warnings: list[warnings.WarningMessage]
+    warnings: list[diagnostics.Diagnostic]
 
 
 @dataclass
@@ -127,8 +125,7 @@ class Adaptation:
 
     def _solve_on(self, mesh: Refined) -> tuple[Round, Ladder]:
         problem, goals = moved_problem(mesh, self.problem), self._goals_on(mesh)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with diagnostics.collecting() as caught:
             own = self.solver(problem, self.times, self.space, self.tol)
         for goal in [] if self.meshes else goals:
             is_undefined, cause = undefined(own.run.system, goal, self.times)
@@ -163,8 +160,7 @@ class Adaptation:
         """For all the leaves, on every rank."""
         share, own = Blame(ladder), []
         for goal, errors in zip(self._goals_on(mesh), latest.errors, strict=True):
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", UserWarning)
+            with diagnostics.collecting():
                 own.append(share(goal, errors / (_SAFETY * self.space_tol)))
         worst, blame = np.max(own, axis=0), np.zeros(len(mesh.leaves.cells))
         for rows, values in lasting(mesh.domain.comm).allgather((mesh.rows[: len(worst)], worst)):
@@ -196,20 +192,20 @@ class Adaptation:
             effort /= 2  # Grading, and keeping the mesh conforming, took the room.
         return mesh, f"The limit is {self._limit} unknowns, which the variable {LIMIT_VARIABLE} changes."
 
-    def _report(self, final: Round, first: list[warnings.WarningMessage], obstacle: str) -> None:
+    def _report(self, final: Round, first: list[diagnostics.Diagnostic], obstacle: str) -> None:
         error = final.errors.max()
-        # Doubts about the given mesh stand. Once the error is known to be small, oscillations are too.
-        doubts = [each for each in first if not str(each.message).startswith(("tol =", _PECLET))]
-        kinds = {str(each.message)[:_KIND]: each for each in (*final.warnings, *doubts)}
-        for each in kinds.values():
-            if error > self.space_tol or not str(each.message).startswith(_PECLET):
-                checks.warn(str(each.message), each.category)
+        # What was found of the given mesh stands. Once the error is known to be small, oscillations are too.
+        lasting_topics = set(Topic) - {Topic.MISSED_TOL, Topic.PECLET}
+        of_given_mesh = [each for each in first if each.topic in lasting_topics]
+        for each in {each.origin: each for each in (*final.warnings, *of_given_mesh)}.values():
+            if error > self.space_tol or each.topic is not Topic.PECLET:
+                diagnostics.pass_on(each)
         if error > self.space_tol:
             goal, time = divmod(int(final.errors.argmax()), len(self.times))
             hint = (
                 " Rough initial data converge slowly: leave 0 out of times." if self.times[time] == 0 else ""
             )
-            checks.warn(
+            diagnostics.warn(
                 f"space_tol = {self.space_tol:g} was not met: with {final.solution.stats.unknowns} unknowns, "
                 f"{self.goals[goal] or 'the field'} has an estimated error of {error:.1e} at "
                 f"t = {self.times[time]:g}. {obstacle}{hint}"

@@ -8,13 +8,14 @@ import basix
 import numpy as np
 from numpy.typing import NDArray
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.adaptivity.cellwise import by_cell, probed_rate, rates
 from fracfem.assembly.fields import Sampler, multiplicity
 from fracfem.assembly.loads import Load
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import Accumulator
 from fracfem.checks import Array
+from fracfem.diagnostics import Topic
 from fracfem.geometry.domain import Name
 from fracfem.model.data import Piece
 from fracfem.parallel import collective, reduce
@@ -50,10 +51,11 @@ def warn_if_unresolved(system: System, times: Array) -> None:
         weighted = (amounts * spreads)[is_coarse].sum()
         coarse, total, weighted = reduce(system.comm, [amounts[is_coarse].sum(), amounts.sum(), weighted])
         if coarse > total / 2:
-            checks.warn(
+            diagnostics.warn(
                 f"{TOO_COARSE} for t = {t:g}: by then {what} has diffused over only {weighted / coarse:.2g} "
                 "of a cell, so values and fluxes near it may be off by 10% or far more. Give space_tol, "
-                "refine the mesh there, or ask Solution.space_error()."
+                "refine the mesh there, or ask Solution.space_error().",
+                topic=Topic.COARSE_MESH,
             )
             return
 

@@ -11,7 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fracfem import checks
+from fracfem import diagnostics
 
 TINY = 1e-130  # A smaller residual counts as zero, since its square nears underflow.
 
@@ -151,7 +151,7 @@ class SolverPolicy:
                 self._set_levels(solver.getKSP() if isinstance(solver, PETSc.SNES) else solver)
             yield
             if unused := [name for name in self.options if not PETSc.Options().used(prefix + name)]:
-                checks.warn(f"PETSc did not use these petsc_options: {', '.join(unused)}.", UserWarning)
+                diagnostics.warn(f"PETSc did not use these petsc_options: {', '.join(unused)}.", UserWarning)
         except PETSc.Error as error:
             raise _refused(options, error) from None
         finally:

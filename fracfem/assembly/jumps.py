@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.assembly.fields import call, has_normal
 from fracfem.assembly.supports import Support, in_regions
 from fracfem.checks import Array
@@ -62,7 +62,7 @@ def warn_of_jump(pieces: Sequence[Piece], support: Support, values: Array, t: fl
                 places = search(support.cells[rows[chosen]], sizes) if len(chosen) else places
         if (place := first_place(mesh, places)) is not None:
             when = f" at t = {t:g}" if piece.takes_time else ""
-            checks.warn(
+            diagnostics.warn(
                 f"{piece.argument} jumps inside a cell, near x = {place}{when}. The error then falls slowly, "
                 "and a thin layer can be far off. Put mesh nodes on the jump, as interval(edges, n) does. To "
                 "accept a staircase of whole cells, give a dict of regions or a Function of degree 0."
@@ -89,7 +89,7 @@ def warn_of_jump_on_facets(pieces: Sequence[Piece], support: Support, t: float |
                 if len(cells):
                     places.append(search(cells, np.zeros(len(cells))))
         if (place := first_place(mesh, np.vstack(places))) is not None:
-            checks.warn(
+            diagnostics.warn(
                 f"{piece.argument} jumps inside a facet, near x = {place}. It is read at the nodes, so a "
                 "narrow patch can be far off. Put mesh nodes on the jump, and give each side its own "
                 "boundary and condition."

@@ -8,7 +8,7 @@ from numbers import Real
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.fitting.parameters import Values, parameter
 from fracfem.laplace.derivative import Caputo, CaputoFabrizio, Derivative
 from fracfem.laplace.table import Table
@@ -142,7 +142,7 @@ def _check_velocity(problem: Problem) -> None:
     speeds = [np.linalg.norm(piece.value) for piece in data.velocity if piece.is_constant]
     transfers = [uniform_scalar(part.coefficient) for part in data.boundary]
     if any(np.isclose(speed, each, atol=0) for speed in speeds for each in transfers if each):
-        checks.warn(
+        diagnostics.warn(
             "A Robin coefficient equals the speed, but stays as it is while the velocity varies. If it is "
             "an inlet, pass as problem a function that builds both from one parameter.",
             UserWarning,

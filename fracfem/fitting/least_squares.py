@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from numpy.typing import ArrayLike
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.adaptivity.loop import degree_for, tol_for
 from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements, Observe
@@ -132,9 +132,11 @@ def _searched_on_finer_meshes(
         if not has_changed:
             break
     else:
-        checks.warn(f"space_tol = {space_tol:g} was not met: each finer mesh has moved the optimum again.")
+        diagnostics.warn(
+            f"space_tol = {space_tol:g} was not met: each finer mesh has moved the optimum again."
+        )
     for doubt in doubts:
-        checks.warn(str(doubt.message), doubt.category)
+        diagnostics.pass_on(doubt)
     return objective, optimum
 
 

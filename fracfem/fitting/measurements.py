@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.checks import Array
 from fracfem.model.quantities import Quantity
 from fracfem.results.solution import Solution
@@ -84,7 +84,7 @@ class Measurements:
         if np.isinf(values).any():
             raise ValueError("data must be finite, or NaN where a value is missing.")
         if not (keep := ~np.isnan(values)).all():
-            checks.warn(
+            diagnostics.warn(
                 f"Skipped {np.count_nonzero(~keep)} of {len(keep)} data, which are missing.", UserWarning
             )
         curve = np.repeat(np.arange(count), [len(t) for t in each_times])

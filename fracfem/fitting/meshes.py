@@ -1,7 +1,6 @@
 """The error in space of a fit: a mesh that adapts to its curves, and the check of a given one."""
 
 import copy
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,11 +8,12 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.adaptivity.loop import Adaptation
 from fracfem.adaptivity.resolution import TOO_COARSE
 from fracfem.adaptivity.transfer import moved_problem
 from fracfem.algebra.policy import SolverError
+from fracfem.diagnostics import Topic
 from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.objective import Objective
@@ -52,13 +52,13 @@ class AdaptedFamily:
         self.sees_curves = len(quantities) == len(measured.curves)
         self._goals: Sequence[Quantity | None] = quantities if self.sees_curves else [None]
 
-    def adapt(self, values: Values, space_tol: float) -> tuple[bool, list[warnings.WarningMessage]]:
+    def adapt(self, values: Values, space_tol: float) -> tuple[bool, list[diagnostics.Diagnostic]]:
         """Tells whether the mesh has changed, and what there is to warn of."""
         settings, problem = self._settings, self._given.build(values)
         solver = partial(compute, settings.method, settings.petsc_options)
         loop = Adaptation(solver, problem, self._times, settings.space, settings.tol, space_tol, self._goals)
         start = self._mesh and self._mesh.on(problem.domain)
-        with warnings.catch_warnings(record=True, action="always") as caught:
+        with diagnostics.collecting() as caught:
             mesh = loop.run(start).mesh
         if has_changed := mesh.domain is not (start.domain if start else problem.domain):
             self._mesh, self.family = mesh, copy.copy(self._given)
@@ -82,11 +82,11 @@ def check_mesh(objective: Objective, linearised: Linearisation, model: Model) ->
     tol = float(np.clip(_BELOW_SCATTER * scatter, settings.tol, max(_LOOSEST, settings.tol)))
     finer_settings = replace(settings, space=Galerkin(degree), tol=tol)
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with diagnostics.collecting(), np.errstate(all="ignore"):
             solution = finer_settings.job(model.problem, measured.run_times).solve()
             finer = measured.points([curve.read(solution, curve.times) for curve in measured.curves])
     except (SolverError, ValueError) as failure:
-        checks.warn(f"The error in space of the fitted curves could not be checked: {failure}")
+        diagnostics.warn(f"The error in space of the fitted curves could not be checked: {failure}")
         return
     # At t = 0 no mesh is right for rough data, and no parameter of the equation matters.
     change = trial.linear.get("amplitude", 1.0) * (finer - trial.observed) / objective.scale
@@ -98,7 +98,8 @@ def check_mesh(objective: Objective, linearised: Linearisation, model: Model) ->
         if abs(move) > max(error, least * abs(linearised.values[name])):
             moved.append(f"{name} by {move:+.2g} (± {error:.2g})")
     if moved:
-        checks.warn(
+        diagnostics.warn(
             f"{TOO_COARSE} for these data: its error moves a parameter by more than its standard error. "
-            f"A finer one would change {', '.join(moved)}. Give space_tol, or refine the mesh."
+            f"A finer one would change {', '.join(moved)}. Give space_tol, or refine the mesh.",
+            topic=Topic.COARSE_MESH,
         )

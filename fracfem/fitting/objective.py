@@ -1,13 +1,13 @@
 """The weighted residuals, as a function of the coordinates of the parameters that change the problem."""
 
 import sys
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
 from tqdm import tqdm
 
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
@@ -70,7 +70,7 @@ class Objective:
         if effort is Effort.FINAL:
             observed = self.predictor(self.values(x), effort)
         else:
-            with warnings.catch_warnings(action="ignore"):
+            with diagnostics.collecting(), np.errstate(all="ignore"):
                 observed = self.predictor(self.values(x), effort)
         if self.evaluations == 1:
             self.first_solves = self.predictor.linear_solves
@@ -120,7 +120,7 @@ class Objective:
     def refine(self, x: Array) -> bool:
         """Make the model accurate near x. Tells whether that changed it."""
         self._last = None
-        with warnings.catch_warnings(action="ignore"):
+        with diagnostics.collecting(), np.errstate(all="ignore"):
             return self.predictor.refine(self.values(x))
 
     def _best_linear(self, observed: Array) -> Values:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.fitting.family import Family
 from fracfem.fitting.likeness import Likeness
@@ -148,7 +148,7 @@ class Predictor(ABC):
         if effort is Effort.FINAL:
             self.error_estimate = error = shared.basis.error_estimate
             if not error <= (tol := self._settings.tol):
-                checks.warn(f"tol = {tol:g} was not met at the optimum: the error is about {error:.1e}.")
+                diagnostics.warn(f"tol = {tol:g} was not met at the optimum: the error is about {error:.1e}.")
         return trajectory
 
 

@@ -1,7 +1,6 @@
 """The outcome of a fit."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.checks import Array
 from fracfem.fitting.measurements import Curve, Measurements
 from fracfem.fitting.parameters import Values
@@ -239,7 +238,7 @@ class Fit:
             frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(measured.times)
         times = [smooth_times(curve.times, frame) for curve in measured.curves]
         try:
-            with warnings.catch_warnings(action="ignore"):  # The fit has given them.
+            with diagnostics.collecting(), np.errstate(all="ignore"):  # The fit has given them.
                 lines = list(zip(times, self._model.curves(measured.curves, times), strict=True))
         except (ValueError, IndexError):  # A function in `observe` may serve the data's times only.
             lines = None

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.parameters import Values
@@ -169,4 +169,4 @@ class Linearisation:
 
     def warn(self) -> None:
         for doubt in self.doubts():
-            checks.warn(doubt, UserWarning)
+            diagnostics.warn(doubt, UserWarning)

@@ -9,7 +9,7 @@ from dolfinx import la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 from numpy.typing import NDArray
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.parallel import collective, lasting, reduce
 
@@ -125,7 +125,7 @@ def clear_spare_coordinates(mesh: Mesh) -> None:
     spare = x[:, gdim:]
     is_tilted = spare.any() and np.ptp(spare, axis=0).max() > _FLAT * np.abs(x).max()
     if reduce(mesh.comm, is_tilted):
-        checks.warn(
+        diagnostics.warn(
             f"The mesh's nodes were moved out of its {'line' if gdim == 1 else 'plane'}, which its integrals "
             f"cannot follow, and are put back. Move only geometry.x[:, :{gdim}]. For a curve or a surface, "
             "give dolfinx.mesh.create_mesh points of more coordinates."

@@ -12,7 +12,7 @@ from dolfinx import la
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, first_place, outer_facets, owned_cells
 from fracfem.geometry.domain import Domain, Name
@@ -33,17 +33,17 @@ _ANSWERS: WeakKeyDictionary[Domain, dict[tuple, Any]] = WeakKeyDictionary()
 
 def doubt_cells(domain: Domain) -> None:
     if not domain.is_vouched_for and (message := _once(_cells_fault, domain, domain.moves)):
-        checks.warn(message)
+        diagnostics.warn(message)
 
 
 def doubt_region(domain: Domain, name: Name) -> None:
     if message := _once(_region_fault, domain, name):
-        checks.warn(message)
+        diagnostics.warn(message)
 
 
 def doubt_boundary(domain: Domain, name: Name) -> None:
     if message := _once(_boundary_fault, domain, name):
-        checks.warn(message)
+        diagnostics.warn(message)
 
 
 def _once[T](question: Callable[..., T], domain: Domain, *arguments: Any) -> T:

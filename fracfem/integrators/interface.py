@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
+from fracfem.diagnostics import Topic
 from fracfem.integrators.checkpoint import Checkpoint
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.laplace.derivative import Derivative
@@ -101,7 +102,8 @@ class Integrator[M: Method](ABC):
 
     def warn_if_missed(self, error: float, cause: str = "") -> None:
         if not error <= self.tol:
-            checks.warn(
+            diagnostics.warn(
                 f"tol = {self.tol:g} was not met: {self.method!r} reached an estimated error of "
-                f"{error:.1e}. {cause}".strip()
+                f"{error:.1e}. {cause}".strip(),
+                topic=Topic.MISSED_TOL,
             )

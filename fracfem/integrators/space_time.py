@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.integrators.complex_shift import solve_complex_shift
@@ -63,7 +63,7 @@ def _warn_if_unresolved(system: SemidiscreteSystem, basis: TimeBasis, rotation: 
         [at_end[-1] * rotation[-1] @ modes, system.initial + at_end @ rotation @ modes]
     )
     if basis.size > 2 and last > final / 4:
-        checks.warn(
+        diagnostics.warn(
             f"SpectralGalerkin has not converged: at the final time its last function weighs "
             f"{last / final:.2g} times the solution. Take more functions, or Krylov()."
         )

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.geometry.groups import UnknownGroupError
 
 TABLE_REMEDY = "For values at given times, write Table(times, values)."
@@ -27,7 +27,7 @@ def summands(argument: str, entries: Sequence[Any]) -> Sequence[Any]:
     begin_with_numbers = all(len(row) > 0 and isinstance(row[0], Real) for row in rows)
     if len(rows) < 2 or not begin_with_numbers or len(set(map(len, rows))) > 1:
         return entries
-    checks.warn(
+    diagnostics.warn(
         f"{argument} is a list, which stands for the sum of its entries. {TABLE_REMEDY} For values in "
         "regions, write a dict. If the sum is meant, add the numbers up yourself.",
         UserWarning,

@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.assembly.trace import DataTrace
 from fracfem.checks import Array
 from fracfem.model.data import Piece
@@ -100,7 +100,7 @@ class LoopWatch:
     def check(self, t: float) -> None:
         if not self._has_warned and (self._values.have_changed() or self._trace.has_changed()):
             self._has_warned = True
-            checks.warn(
+            diagnostics.warn(
                 f"The problem's data were changed inside the evolve loop, before t = {t:g}. The run reads "
                 "them at its start, and need not follow a change. Give their course in time instead: "
                 "Separable(lambda t: ..., datum), Table(times, values) or lambda x, t: ...",

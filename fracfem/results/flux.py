@@ -8,7 +8,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.assembly.forms import integral
 from fracfem.assembly.loads import basis_integrals
 from fracfem.assembly.supports import Support
@@ -71,7 +71,7 @@ class FluxObserver:
         sources = sample(self._sources, times)
         outflow = equation.stiffness_scale * outflow + sources
         if self._is_stiff and np.abs(sources).max() > _MOST_CANCELLATION * np.abs(outflow).max():
-            checks.warn(
+            diagnostics.warn(
                 "Flux is lost in rounding: it is a huge Robin coefficient times a tiny difference from the "
                 "ambient value. Use Dirichlet for such a boundary."
             )
@@ -159,7 +159,7 @@ class EffluentObserver(FluxObserver):
         flow = np.array([self._steady_flow or self._flow(t) for t in times])
         if not flow.all():
             t = times[flow == 0][0]
-            checks.warn(f"Effluent is NaN at t = {t:g}, when no water flows through {self._name!r}.")
+            diagnostics.warn(f"Effluent is NaN at t = {t:g}, when no water flows through {self._name!r}.")
         scale = equation.stiffness_scale if equation else 1  # The velocity is part of K.
         return super().__call__(trajectory, times, equation) / np.where(flow == 0, np.nan, scale * flow)
 

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.assembly.forms import integral, product
 from fracfem.assembly.loads import Load, basis_integrals
 from fracfem.assembly.locate import embedded, extremes, point_load
@@ -44,7 +44,7 @@ def observer(system: System, quantity: Quantity, run_times: Array) -> Observer:
     kinds = "Probe, Integral, Average, Released, Flux, Effluent or MeanSquaredDisplacement"
     checks.instance("quantity", quantity, Quantity, kinds)
     if reduce(system.comm, fingerprint(system.V.mesh) != system.nodes_fingerprint):
-        checks.warn(
+        diagnostics.warn(
             f"The mesh's nodes have moved since the solve, so {type(quantity).__name__} takes the old values "
             "in new places. Observe before moving them, or solve again."
         )
@@ -91,7 +91,7 @@ def _probe(system: System, probe: Probe) -> Array:
         low, high = extremes(mesh, system.medium.partition, name, point)
         k = (low + high) / 2
         if high[0] > low[0] * (1 + _CANCELLED):
-            checks.warn(
+            diagnostics.warn(
                 f"{probe} lies on an interface, where u jumps by a factor of {high[0] / low[0]:g}. It gives "
                 "the mean of both sides. Move it a little into one of them."
             )
@@ -156,5 +156,7 @@ def _moments(system: System, quantity: MeanSquaredDisplacement) -> tuple[Array, 
 def _mean(system: System, moments: Array, weights: Array, trajectory: Trajectory, times: Array) -> Array:
     mass = evaluate(system, weights, trajectory, times)
     if not mass.all():
-        checks.warn(f"MeanSquaredDisplacement is NaN at t = {times[mass == 0][0]:g}, where the mass is 0.")
+        diagnostics.warn(
+            f"MeanSquaredDisplacement is NaN at t = {times[mass == 0][0]:g}, where the mass is 0."
+        )
     return evaluate(system, moments, trajectory, times) / np.where(mass == 0, np.nan, mass)

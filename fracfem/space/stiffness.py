@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.algebra.matrix import Matrix
 from fracfem.assembly.fields import promote
 from fracfem.assembly.forms import Integrand, integral, product
@@ -19,6 +19,7 @@ from fracfem.assembly.supports import Support, in_regions
 from fracfem.assembly.time_dependence import group_by_time
 from fracfem.assembly.vectors import assemble
 from fracfem.checks import Array
+from fracfem.diagnostics import Topic
 from fracfem.geometry.cells import near_least
 from fracfem.geometry.domain import Domain
 from fracfem.laplace.time_factor import TimeFactor
@@ -214,9 +215,10 @@ class Stiffness:
         self.advection_rate = max(self.advection_rate, float(rate))
         if peclet > 1 + 1e-9:
             self._warned = True
-            checks.warn(
+            diagnostics.warn(
                 f"The cell Péclet number |velocity| h / (2 diffusivity) reaches {peclet:.3g}. Above 1 the "
-                f"solution may oscillate: make the mesh {peclet:.2g} times finer there."
+                f"solution may oscillate: make the mesh {peclet:.2g} times finer there.",
+                topic=Topic.PECLET,
             )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from dolfinx import fem
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.checks import Array
 from fracfem.geometry.shapes import is_unit_box
 from fracfem.model.problem import Problem
@@ -66,7 +66,7 @@ class ExactSolution:
             if missing <= tol * math.sqrt(kept):
                 break
         else:
-            checks.warn(
+            diagnostics.warn(
                 f"tol = {tol:g} was not met: with {modes.last} modes a direction, the series at t = {t:g} "
                 f"misses an estimated {missing / math.sqrt(kept):.1e} of its L² norm."
             )
@@ -151,5 +151,5 @@ def checked(error: Estimate, size: float, relative: bool, cause: str = SLOW_SERI
         raise ValueError("relative=True needs a reference that is not zero.")
     result = Estimate(error / size, error.truncation / size) if relative else error
     if error.truncation > max(_TOLERATED * error, 1e-13 * size):
-        checks.warn(f"The error {result:.3e} is uncertain by {result.truncation:.1e}: {cause}.")
+        diagnostics.warn(f"The error {result:.3e} is uncertain by {result.truncation:.1e}: {cause}.")
     return result

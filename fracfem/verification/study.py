@@ -1,7 +1,6 @@
 """Refining in space or in time, and measuring how the error falls."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -10,12 +9,11 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from fracfem import checks
-from fracfem.adaptivity.resolution import TOO_COARSE
+from fracfem import checks, diagnostics
 from fracfem.checks import Array
+from fracfem.diagnostics import Topic
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.shapes import is_unit_box, unit_cube, unit_interval, unit_square
-from fracfem.integrators.stepping.resolution import UNRESOLVED
 from fracfem.laplace.response import HIGHEST_ORDER_FOR_SIGNALS
 from fracfem.model.data import takes_time
 from fracfem.model.problem import Problem, data_of, is_linear_and_separable
@@ -104,9 +102,9 @@ def convergence_study(
     if (np.diff(sizes) * (1 if meshes is None else -1) <= 0).any():
         raise ValueError(f"{'steps' if meshes is None else 'meshes'} must run from coarse to fine.")
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", TOO_COARSE, checks.AccuracyWarning)  # A study measures that itself.
-        warnings.filterwarnings("ignore", UNRESOLVED, checks.AccuracyWarning)
+    with diagnostics.collecting(
+        Topic.COARSE_MESH, Topic.COARSE_STEPS
+    ):  # A study measures those errors itself.
         resolved = _resolve(reference, runs, refines_space=meshes is not None)
         errors = np.array([run.error(resolved, relative) for run in runs])
     rate = inferred if expected_rate is None else expected_rate
@@ -218,7 +216,6 @@ def _resolve(reference: Any, runs: list[_Run], refines_space: bool) -> Reference
     times = np.unique(np.concatenate([run.samples()[0] for run in runs]))
     # In space the reference shares the method in time, so that its error cancels.
     method = last.method if refines_space else None
-    with warnings.catch_warnings():
-        # Missing so tight a tolerance matters only beside the errors, where its estimate is judged.
-        warnings.filterwarnings("ignore", "tol = ", checks.AccuracyWarning)
+    # Missing so tight a tolerance matters only beside the errors, where its estimate is judged.
+    with diagnostics.collecting(Topic.MISSED_TOL):
         return solve(problem, times, space=last.space, method=method, tol=_tolerance(problem, 1e-12))

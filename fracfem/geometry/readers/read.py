@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from scipy.spatial import KDTree
 
-from fracfem import checks
+from fracfem import checks, diagnostics
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.readers.contents import Block, Contents, distinct
 from fracfem.geometry.readers.distribute import distribute
@@ -101,7 +101,7 @@ def _load(path: Path, facets: str | os.PathLike[str] | None, scale: float, slits
             contents.blocks += _on_points_of(contents, tags)
         whole = serial_mesh(contents, slits)
     for doubt in whole.doubts:
-        checks.warn(f"In the mesh {path}, {doubt}", UserWarning)
+        diagnostics.warn(f"In the mesh {path}, {doubt}", UserWarning)
     return replace(whole, points=scale * whole.points)
 
 

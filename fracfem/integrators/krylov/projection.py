@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.krylov.basis import Basis
@@ -236,7 +236,7 @@ class Projection:
         estimates = {datum: evaluation.estimate(datum, basis) for datum, basis in self._bases.items()}
         error, _ = self._budget(estimates, evaluation).verdict(self._limits(evaluation))
         if error > 2 * max(self._tol, self.error_estimate):
-            checks.warn(
+            diagnostics.warn(
                 f"At t = {evaluation.times[0]:g} the error may reach {error:.1e}, above tol = {self._tol:g}. "
                 "Add this time to times."
             )

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.integrators.time_factors import resolve
 from fracfem.laplace.time_factor import TimeFactor
@@ -24,7 +24,7 @@ def warn_of_jumps(system: SemidiscreteSystem, times: Array, spans: Array) -> Non
     jumps = np.sort(np.concatenate([np.zeros(0), *(signal.jumps for signal in signals)]))
     before_start, before_end = np.searchsorted(jumps, spans.T)
     if (is_spoilt := before_start < before_end).any():
-        checks.warn(
+        diagnostics.warn(
             f"t = {times[is_spoilt][0]:g} lies too few steps from a jump of u, which this derivative allows "
             "wherever the data jump. Take more steps, or the default method."
         )
@@ -36,7 +36,7 @@ def warn_of_pulses(system: SemidiscreteSystem, grid: Array) -> None:
         with collective(system.comm):
             pulse = _missed_pulse(factor, grid)
         if pulse:
-            checks.warn(
+            diagnostics.warn(
                 f"The steps do not resolve the pulse of {factor.argument} from t = {pulse[0]:g} to "
                 f"{pulse[1]:g}. Take more steps, put its ends on a given grid, or use the default method."
             )

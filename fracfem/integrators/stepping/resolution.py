@@ -10,8 +10,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
+from fracfem.diagnostics import Topic
 from fracfem.integrators.interface import DECAYED
 from fracfem.integrators.stepping.run import RunOnGrid
 from fracfem.integrators.stepping.scalar_runs import POWERS
@@ -20,8 +21,6 @@ from fracfem.laplace.response import Response
 from fracfem.parallel import reduce
 from fracfem.schemes.recurrence import SAME_TIME
 from fracfem.semidiscrete.system import SemidiscreteSystem
-
-UNRESOLVED = "The steps do not resolve the solution"
 
 # A state counts as unresolved above this relative error, which is about what a plot shows.
 _LARGEST_ERROR = 0.03
@@ -73,9 +72,11 @@ class ResolutionCheck:
             return
         self._checked.clear()
         place = "inside the first step" if t < self._grid[1] * (1 - SAME_TIME) else f"at step {step}"
-        checks.warn(
-            f"{UNRESOLVED} at t = {t:g}, {place} of {type(self._run.method).__name__}: {finding}. "
-            "Later times may be off too. Take more steps, or the default method."
+        diagnostics.warn(
+            f"The steps do not resolve the solution at t = {t:g}, {place} of "
+            f"{type(self._run.method).__name__}: {finding}. "
+            "Later times may be off too. Take more steps, or the default method.",
+            topic=Topic.COARSE_STEPS,
         )
 
     def _is_abrupt(self, state: Array, second_difference: Array | None) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.integrators.radau.damped import advising_more_steps, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
@@ -39,7 +39,7 @@ def _warn_of_rounding(starting: StartingWeights, in_first_steps: float, order: f
     times = starting.tau * np.arange(1, len(starting.weights) + 1)
     gains = np.abs(starting.weights).sum(axis=1) / starting.term.symbol(1 / times)
     if (error := in_first_steps + _EPS * gains.max()) > max(_HARMLESS, float(len(times)) ** -order):
-        checks.warn(
+        diagnostics.warn(
             f"The starting weights are ill-conditioned, and may turn rounding into a relative error of "
             f"{error:.0e}. Take a lower order of BDF, or its corrections in place of starting_weights."
         )
@@ -48,7 +48,7 @@ def _warn_of_rounding(starting: StartingWeights, in_first_steps: float, order: f
 def _warn_of_rough_data(system: SemidiscreteSystem, starting: StartingWeights, first: Array) -> None:
     energy = reduce(system.comm, first @ (system.stiffness_at(0.0) @ first))
     if energy > _UNRESOLVED * system.derivative.symbol(1 / starting.tau) * system.norms([first])[0] ** 2:
-        checks.warn(
+        diagnostics.warn(
             "Starting weights need u to be a short series in t^α over the first steps. These data are too "
             "rough for that, so the order is lost. Use BDF's corrections in place of starting_weights."
         )
