@@ -10,8 +10,8 @@ import numpy as np
 
 from fracfem import checks, diagnostics
 from fracfem.adaptivity import marking
-from fracfem.adaptivity.blame import PAST, Blame
 from fracfem.adaptivity.estimate import Computed, Errors, Ladder, Solver, carries_errors
+from fracfem.adaptivity.indicators import PAST, Blame
 from fracfem.adaptivity.singularities import singular_points, undefined
 from fracfem.adaptivity.transfer import Transfer, moved_problem, moved_quantity
 from fracfem.algebra.policy import SolverError

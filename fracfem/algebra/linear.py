@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from fracfem.algebra import verdict
+from fracfem.algebra import residual_check
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import TINY, SolverError, SolverPolicy, Work
 from fracfem.algebra.profiling import logged
@@ -34,7 +34,7 @@ def _run(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array, work: Work
     matrix.apply(ksp.solve, rhs, solution)
     work.solve_seconds += time.perf_counter() - started
     if ksp.getConvergedReason() <= 0:
-        raise SolverError(verdict.failure(ksp))
+        raise SolverError(residual_check.failure(ksp))
     return solution
 
 
@@ -147,7 +147,7 @@ class ShiftedSolver:
             if is_new:
                 self._ksp.setFromOptions()
                 self._type = self._ksp.getType()
-                work.solver = verdict.solver_name(self._ksp)
+                work.solver = residual_check.solver_name(self._ksp)
             self._ksp.setType(self._type)
             self._ksp.getPC().setReusePreconditioner(False)
             self._ksp.setInitialGuessNonzero(False)
@@ -188,19 +188,19 @@ class ShiftedSolver:
         comm, diagonal = self._policy.comm, np.abs(self._matrix.diagonal())
         start = rhs if guess is None else rhs - self._matrix @ guess
         with np.errstate(all="ignore"):
-            for corrections_left in range(verdict.CORRECTIONS, -1, -1):
+            for corrections_left in range(residual_check.CORRECTIONS, -1, -1):
                 residual = rhs - self._matrix @ solution
                 vectors = (residual / diagonal, start / diagonal, rhs / diagonal, solution)
-                miss, of_guess, of_rhs, size = verdict.norms(comm, vectors)
-                floor = max(verdict.SLACK * self._rtol * of_rhs, _BACKWARD_ERROR * size)
-                allowed = verdict.allowed_residual(self.tolerance, of_guess, floor)
+                miss, of_guess, of_rhs, size = residual_check.norms(comm, vectors)
+                floor = max(residual_check.SLACK * self._rtol * of_rhs, _BACKWARD_ERROR * size)
+                allowed = residual_check.allowed_residual(self.tolerance, of_guess, floor)
                 if miss <= allowed < np.inf:
                     return
                 if not corrections_left or not np.isfinite(miss + allowed):
                     break
                 solution += self._correction(residual, allowed / miss)
             raise SolverError(
-                f"{verdict.solver_name(self._ksp)} does not solve the system: it reports success, but leaves "
+                f"{residual_check.solver_name(self._ksp)} does not solve the system: it reports success, but leaves "
                 f"a relative residual of {miss / max(of_guess, TINY):.1e}. In petsc_options, choose a direct "
                 "pc_type, or an iterative ksp_type with a smaller ksp_rtol."
             )
@@ -208,7 +208,7 @@ class ShiftedSolver:
     def _correction(self, residual: Array, reduction: float) -> Array:
         """Solve for what is missing, just far enough, and past any absolute tolerance."""
         rtol, atol, _, _ = self._ksp.getTolerances()
-        self._ksp.setTolerances(rtol=reduction / verdict.SLACK, atol=TINY)
+        self._ksp.setTolerances(rtol=reduction / residual_check.SLACK, atol=TINY)
         try:
             return self._apply(residual, None)
         finally:

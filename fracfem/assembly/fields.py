@@ -20,7 +20,7 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, chunks, push_forward
 from fracfem.laplace.time_factor import not_finite
 from fracfem.model.data import Piece, Shape
-from fracfem.model.mistakes import OF_X_REMEDY
+from fracfem.model.input_hints import OF_X_REMEDY
 from fracfem.parallel import collective, lasting
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from fracfem import diagnostics
 from fracfem.checks import Array
+from fracfem.fitting.basis_reuse import Likeness
 from fracfem.fitting.family import Family
-from fracfem.fitting.likeness import Likeness
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
 from fracfem.integrators.choice import refusal

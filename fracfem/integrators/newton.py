@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from petsc4py import PETSc
 
-from fracfem.algebra import verdict
+from fracfem.algebra import residual_check
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import TINY, SolverError, reason_name
 from fracfem.algebra.profiling import logged
@@ -50,7 +50,7 @@ class _Stage:
         """`‖D⁻¹·‖` of the latest residual, of the first and of the right side; and ‖w‖."""
         diagonal = np.maximum(self._linear_diagonal, np.abs(self.jacobian.diagonal()))
         vectors = np.array([self.latest, self.first, self.scale * self._rhs]) / diagonal
-        return verdict.norms(self._system.comm, [*vectors, w])
+        return residual_check.norms(self._system.comm, [*vectors, w])
 
     def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         terms: list[tuple[float, Matrix]] = [
@@ -104,7 +104,7 @@ class NewtonSolver:
                 snes.setFromOptions()
                 snes.solve(None, self._x)
             self._is_set_up = True
-            work.solver = f"Newton + {verdict.solver_name(snes.getKSP())}"
+            work.solver = f"Newton + {residual_check.solver_name(snes.getKSP())}"
         reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
         if reason <= 0:
             is_linear = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
@@ -112,7 +112,7 @@ class NewtonSolver:
                 f"Newton's method failed after {iterations} iterations with "
                 f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. "
                 "Take more steps, unless the solution blows up."
-                + (f" {verdict.failure(snes.getKSP())}" if is_linear else "")
+                + (f" {residual_check.failure(snes.getKSP())}" if is_linear else "")
             )
         work.linear_solves += iterations
         work.factorisations += iterations
@@ -121,20 +121,24 @@ class NewtonSolver:
         """Iterate on, with the default tolerances from now on, while the true residual is too large."""
         is_customised = self._policy.is_customised
         # The default takes true Newton steps, so a small one shows that the error is as small.
-        backward_error = _BACKWARD_ERROR if is_customised else verdict.SLACK * _STEP_RTOL
-        for corrections_left in range(verdict.CORRECTIONS, -1, -1):
+        backward_error = _BACKWARD_ERROR if is_customised else residual_check.SLACK * _STEP_RTOL
+        for corrections_left in range(residual_check.CORRECTIONS, -1, -1):
             w = self._x.array_r
             if is_customised:
                 self._stage.evaluate(w)  # Nor need it end with the residual of its result.
             miss, of_guess, of_rhs, size = self._stage.sizes(w)
-            floor = max(verdict.SLACK * _RTOL * of_rhs, backward_error * size)
-            if miss <= verdict.allowed_residual(self._snes.getTolerances()[0], of_guess, floor) < np.inf:
+            floor = max(residual_check.SLACK * _RTOL * of_rhs, backward_error * size)
+            if (
+                miss
+                <= residual_check.allowed_residual(self._snes.getTolerances()[0], of_guess, floor)
+                < np.inf
+            ):
                 return
             if corrections_left:
                 self._tighten()
                 self._iterate()
         raise SolverError(
-            f"Newton's method ({self._snes.getType()} + {verdict.solver_name(self._snes.getKSP())}) does not "
+            f"Newton's method ({self._snes.getType()} + {residual_check.solver_name(self._snes.getKSP())}) does not "
             f"solve the system: it reports success, but leaves a relative residual of {miss / of_guess:.1e}. "
             "Choose other petsc_options, or take more steps."
         )

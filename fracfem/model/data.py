@@ -14,7 +14,7 @@ from fracfem import checks
 from fracfem.geometry.domain import Domain, Name
 from fracfem.laplace.table import Table
 from fracfem.laplace.time_factor import TimeFactor
-from fracfem.model import mistakes
+from fracfem.model import input_hints
 from fracfem.model.measures import FacetDelta, Measure
 from fracfem.model.nonlinear import Nonlinear
 
@@ -108,7 +108,7 @@ def pieces(
         if piece.varies_in_time and not time:
             raise TypeError(f"{argument} cannot depend on time. Give a lambda x:, not a function of t.")
         if piece.is_nonlinear and not nonlinear:
-            raise TypeError(f"{argument} cannot be Nonlinear. {mistakes.SOLUTION_REMEDY}")
+            raise TypeError(f"{argument} cannot be Nonlinear. {input_hints.SOLUTION_REMEDY}")
         if piece.is_nonlinear and piece.factor:
             raise TypeError(f"{argument} has a Nonlinear inside a Separable, which takes only data of x.")
         if piece.is_measure and not measures:
@@ -120,18 +120,18 @@ def pieces(
             continue
         if shape is not None and shape not in shapes and (shape, shapes) != ((), ((1,),)):
             allowed = " or ".join("scalar" if s == () else f"of shape {s}" for s in shapes)
-            remedy = f" {mistakes.TABLE_REMEDY}" if piece.is_constant and time and shape else ""
+            remedy = f" {input_hints.TABLE_REMEDY}" if piece.is_constant and time and shape else ""
             raise ValueError(f"{argument} must be {allowed}, not of shape {shape}.{remedy}")
     return tuple(piece for piece in found if not piece.is_constant or piece.value.any())
 
 
 def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
     argument, value = piece.argument, piece.value
-    mistakes.refuse_table(argument, value, domain.regions)
+    input_hints.refuse_table(argument, value, domain.regions)
     if isinstance(value, Real | np.ndarray) or (tensors and _holds_only_numbers(value)):
         yield replace(piece, value=checks.finite_array(argument, value))
     elif isinstance(value, list | tuple):
-        for summand in mistakes.summands(argument, value):
+        for summand in input_hints.summands(argument, value):
             yield from _flatten(replace(piece, value=summand), domain, tensors)
     elif isinstance(value, Mapping):
         domain.regions.require_disjoint(argument, list(value))
@@ -162,7 +162,7 @@ def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
     elif isinstance(value, Nonlinear):
         yield piece
     elif callable(value):
-        mistakes.refuse_interpolator(argument, value)
+        input_hints.refuse_interpolator(argument, value)
         yield replace(piece, takes_time=takes_time(argument, value))
     else:
         raise TypeError(
@@ -191,5 +191,5 @@ def takes_time(argument: str, function: Callable) -> bool:
     if len(required) > 2 or not (positional or any(p.kind is p.VAR_POSITIONAL for p in parameters)):
         raise TypeError(f"{argument} must take (x) or (x, t), with x of shape (3, n).")
     is_of_time = len(required) == 2 or (len(positional) > 1 and positional[1].name == "t")
-    mistakes.refuse_other_variables(argument, function, [p.name for p in positional[: 1 + is_of_time]])
+    input_hints.refuse_other_variables(argument, function, [p.name for p in positional[: 1 + is_of_time]])
     return is_of_time

@@ -15,7 +15,7 @@ from fracfem.assembly.vectors import assemble
 from fracfem.checks import Array
 from fracfem.geometry.cells import fingerprint
 from fracfem.geometry.domain import Name
-from fracfem.geometry.doubts import doubt_boundary, doubt_region
+from fracfem.geometry.mesh_checks import check_boundary, check_region
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.data import Piece, pieces
 from fracfem.model.quantities import (
@@ -50,9 +50,9 @@ def observer(system: System, quantity: Quantity, run_times: Array) -> Observer:
         )
     observe = _observer(system, quantity, run_times)
     if isinstance(quantity, Flux) and quantity.boundary is not None:
-        doubt_boundary(system.domain, quantity.boundary)
+        check_boundary(system.domain, quantity.boundary)
     if isinstance(quantity, Integral | Average | Released) and quantity.region is not None:
-        doubt_region(system.domain, quantity.region)
+        check_region(system.domain, quantity.region)
     return observe
 
 
@@ -110,7 +110,7 @@ def _weighted(system: System, quantity: Integral | Average) -> Array:
             raise ValueError("Average needs a weight whose integral is not 0. Use Integral.")
         weights /= total
     for name in dict.fromkeys(name for piece in weight for name in piece.regions):
-        doubt_region(system.domain, name)
+        check_region(system.domain, name)
     return weights
 
 

@@ -15,7 +15,7 @@ from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import SolverPolicy
 from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
-from fracfem.geometry.doubts import doubt_boundary, doubt_cells, doubt_region
+from fracfem.geometry.mesh_checks import check_boundary, check_cells, check_region
 from fracfem.model.measures import FacetDelta
 from fracfem.model.problem import Data, Problem, data_of, detached
 from fracfem.parallel import lasting, reduce, require_communicators
@@ -54,7 +54,7 @@ class Discretisation:
         self.stiffness = Stiffness(self.V, self.domain, self.data, self.boundary, self.medium, self.full_mass)
         self.mass, self._stiffness = self.restrict(self.full_mass), self.restrict(self.stiffness.at(0.0))
         self._time = 0.0
-        _doubt_geometry(self.domain, self.data)  # After the errors, which say more.
+        _check_geometry(self.domain, self.data)  # After the errors, which say more.
         dim, symmetric = self.domain.mesh.topology.dim, self.stiffness.is_symmetric
         is_graded = dim == 3 and method.degree > 1 and self._spread_of_masses() > _GRADED
         from_degree_1 = cache(partial(prolongation, self.V, self.free))
@@ -89,16 +89,16 @@ class Discretisation:
         return min(high, low), high
 
 
-def _doubt_geometry(domain: Domain, data: Data) -> None:
-    doubt_cells(domain)
+def _check_geometry(domain: Domain, data: Data) -> None:
+    check_cells(domain)
     steady = (*data.initial, *data.initial_rate, *data.capacity, *data.partition)
     pieces = (*steady, *data.loads, *data.coefficients)
     for name in dict.fromkeys(name for piece in pieces for name in piece.regions):
-        doubt_region(domain, name)
+        check_region(domain, name)
     conditions = [name for part in data.boundary if part.has_effect for name in part.names or ()]
     measures = [piece.value.name for piece in pieces if isinstance(piece.value, FacetDelta)]
     for name in dict.fromkeys(conditions + measures):
-        doubt_boundary(domain, name)
+        check_boundary(domain, name)
 
 
 def _extend(full_mass: Matrix, solve_mass: MassSolver, free: NDArray, boundary_values: Array) -> Array:

@@ -31,17 +31,17 @@ _CELLS_BEYOND_ROUNDING = 100
 _ANSWERS: WeakKeyDictionary[Domain, dict[tuple, Any]] = WeakKeyDictionary()
 
 
-def doubt_cells(domain: Domain) -> None:
+def check_cells(domain: Domain) -> None:
     if not domain.is_vouched_for and (message := _once(_cells_fault, domain, domain.moves)):
         diagnostics.warn(message)
 
 
-def doubt_region(domain: Domain, name: Name) -> None:
+def check_region(domain: Domain, name: Name) -> None:
     if message := _once(_region_fault, domain, name):
         diagnostics.warn(message)
 
 
-def doubt_boundary(domain: Domain, name: Name) -> None:
+def check_boundary(domain: Domain, name: Name) -> None:
     if message := _once(_boundary_fault, domain, name):
         diagnostics.warn(message)
 
