@@ -80,7 +80,8 @@ def solve(
         return _adapted(problem, given, space, method, tol, space_tol, goals, petsc_options)
     if goals is not None:
         raise ValueError("goals needs space_tol, the relative error that they are to meet.")
-    space, tol = Galerkin() if space is None else space, _DEFAULT_TOL if tol is None else tol
+    space = Galerkin() if space is None else space
+    tol = _DEFAULT_TOL if tol is None else tol
     job = Job(problem, given, space, method, tol, petsc_options, checkpoint)
     warn_if_unresolved(job.run.system, given)
     return job.solve()
@@ -212,8 +213,10 @@ class Job:
             checkpoint = Checkpoint(checkpoint)
         system = System(problem, space, petsc_options or {})
         method = choose(method, system, checkpoint)
-        self._solver, self._tol = partial(compute, method, petsc_options), tol
-        self._given, self.work = times, system.policy.work
+        self._solver = partial(compute, method, petsc_options)
+        self._tol = tol
+        self._given = times
+        self.work = system.policy.work
         self.run = Run(system, np.unique(times))
         self.integrator = integrator(system, method, self.run.times, tol, checkpoint)
         solver_seconds = self.work.solve_seconds + self.work.factor_seconds

@@ -35,9 +35,12 @@ class Cellwise:
     """A Gauss rule that integrates `u²` over each own cell, for u in the space of `system` or a lower one."""
 
     def __init__(self, system: System) -> None:
-        mesh, symmetry, self._comm = system.V.mesh, system.domain.symmetry, system.comm
+        mesh = system.V.mesh
+        symmetry = system.domain.symmetry
+        self._comm = system.comm
         self._rule = mesh.basix_cell(), 2 * system.method.degree + POWER[symmetry]
-        cells, (points, weights) = geometry.owned_cells(mesh), _gauss(*self._rule)
+        cells = geometry.owned_cells(mesh)
+        points, weights = _gauss(*self._rule)
         where = points[None, :1] if geometry.is_affine(mesh) else points[None]
         sizes = geometry.spanned_measure(geometry.tangents(mesh, cells, where))
         self._weights = sizes * weights * system.medium.k_on(cells)[:, None] ** 2  # (cell, point)

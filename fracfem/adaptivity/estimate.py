@@ -29,7 +29,9 @@ FROM_AFAR = 0.25
 # Solutions of more than one more degree are left out beyond so many unknowns, by dimension.
 _MOST_UNKNOWNS = {1: 4e6, 2: 1.5e6, 3: 6e4}
 # The degree is doubled, up to the highest, for a large error on which the degrees disagree, or a gross one.
-_LARGE, _GROSS, _HIGHEST_DEGREE = 0.01, 0.5, {1: 12, 2: 6, 3: 0}
+_LARGE = 0.01
+_GROSS = 0.5
+_HIGHEST_DEGREE = {1: 12, 2: 6, 3: 0}
 # Differences below this share of the largest state are rounding.
 _ROUNDING = 1e-14
 # The error in time that does not blur a comparison on demand.
@@ -71,8 +73,12 @@ class Ladder:
 
     def __init__(self, solver: Solver, own: Computed, tol: float, times: Array | None = None) -> None:
         """The higher degrees are solved to `tol`, and for `times` if those are more than its own."""
-        self._solver, self._tol, self._times = solver, tol, own.run.times if times is None else times
-        self.own, self.times, self.higher = own, own.run.times, list[Computed]()
+        self._solver = solver
+        self._tol = tol
+        self._times = own.run.times if times is None else times
+        self.own = own
+        self.times = own.run.times
+        self.higher = list[Computed]()
         self.climb()
         # In an interval or a box, symmetry can make one more degree add nothing.
         if own.run.system.V.mesh.topology.cell_type.name not in ("triangle", "tetrahedron"):
@@ -81,7 +87,8 @@ class Ladder:
     def climb(self) -> bool:
         """Solve at the next degree, if there is one to afford. Tells whether it did."""
         system = self.own.run.system
-        last, dim = (self.higher or [self.own])[-1].run.system.method.degree, system.V.mesh.topology.dim
+        last = (self.higher or [self.own])[-1].run.system.method.degree
+        dim = system.V.mesh.topology.dim
         degree = last + 1 if len(self.higher) < 2 else 2 * last
         unknowns = system.global_size * (degree / system.method.degree) ** dim
         if self.higher and unknowns > _MOST_UNKNOWNS[dim]:
@@ -90,7 +97,8 @@ class Ladder:
             return False
         with diagnostics.collecting():  # They are those of the solution itself.
             self.higher.append(self._solver(system.problem, self._times, Galerkin(degree), self._tol))
-        self.cells, self.has_come_from_afar = Cellwise(self.higher[-1].run.system), np.zeros(0, dtype=bool)
+        self.cells = Cellwise(self.higher[-1].run.system)
+        self.has_come_from_afar = np.zeros(0, dtype=bool)
         return True
 
     def confirm(self) -> bool:
@@ -102,7 +110,8 @@ class Ladder:
 
     def of_field(self) -> Errors:
         """It also finds the times at which the error `has_come_from_afar`."""
-        rows, cells = [], self.cells
+        rows = []
+        cells = self.cells
         for t in self.times:
             own, *between, best = (self.values(each, t) for each in (self.own, *self.higher[-2:]))
             tail = cells.norm(best - between[0]) if between else 0.0
@@ -123,7 +132,8 @@ class Ladder:
             )
             run, trajectory, _ = self.higher[-1]
             blurred = run.observe(quantity, _Blurred(run, trajectory, self._initial_mean), self.times)
-        change, tail = np.abs(best - own), np.abs(best - between[0]) if between else 0 * best
+        change = np.abs(best - own)
+        tail = np.abs(best - between[0]) if between else 0 * best
         sizes = np.maximum(np.abs(best), DECAYED * np.abs(np.nan_to_num(best)).max())
         is_rounding = change + tail <= np.abs(blurred - best)
         return self._errors(change, tail, np.where(is_rounding, np.inf, sizes))
@@ -152,7 +162,9 @@ class _Blurred(Trajectory):
     """A trajectory whose functionals are off by as much as rounding could make them."""
 
     def __init__(self, run: Run, exact: Trajectory, initial_mean: float) -> None:
-        self._comm, self._exact, self._initial_mean = run.system.comm, exact, initial_mean
+        self._comm = run.system.comm
+        self._exact = exact
+        self._initial_mean = initial_mean
 
     def state(self, t: float) -> Array:
         return self._exact.state(t)
@@ -168,7 +180,9 @@ class Estimator:
     """`Solution.space_error`. It solves when first asked, and keeps those solutions for other quantities."""
 
     def __init__(self, solver: Solver, solution: Computed, tol: float) -> None:
-        self._solver, self._solution, self._tol = solver, solution, tol
+        self._solver = solver
+        self._solution = solution
+        self._tol = tol
         self.of_field: Array | None = None
 
     def __call__(self, quantity: Quantity | None) -> Array:
@@ -201,10 +215,12 @@ class Estimator:
     def _ladder(self) -> Ladder:
         """The solution is found again, with less error in time. That also shows if its data have changed."""
         run, _, stats = self._solution
-        system, tol = run.system, min(self._tol, _SHARP_TOL)
+        system = run.system
+        tol = min(self._tol, _SHARP_TOL)
         with diagnostics.collecting():
             again = self._solver(system.problem, run.times, system.method, tol)
-        cells, times = Cellwise(system), run.times[[0, -1]]
+        cells = Cellwise(system)
+        times = run.times[[0, -1]]
         old, new = ([cells.values(system, each.nodal(t)) for t in times] for each in (self._solution, again))
         allowed = 10 * max(self._tol, stats.error_estimate or 0, DECAYED) * max(map(cells.norm, old))
         if max(cells.norm(a - b) for a, b in zip(old, new, strict=True)) > max(allowed, self._noise(cells)):

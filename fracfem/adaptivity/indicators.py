@@ -28,8 +28,11 @@ class Blame:
     """Shares the squares of errors among this rank's cells. All shares of one error add up to it."""
 
     def __init__(self, ladder: Ladder) -> None:
-        self._ladder, self._cells, self._best = ladder, ladder.cells, ladder.higher[-1]
-        self._system, self._degree = self._best.run.system, ladder.own.run.system.method.degree
+        self._ladder = ladder
+        self._cells = ladder.cells
+        self._best = ladder.higher[-1]
+        self._system = self._best.run.system
+        self._degree = ladder.own.run.system.method.degree
         self._solver: tuple[int, float, Matrix, ShiftedSolver] | None = None
 
     def __call__(self, quantity: Quantity | None, excess: Array) -> Array:
@@ -56,7 +59,8 @@ class Blame:
 
     def _of_field(self, index: int, t: float) -> Array:
         """Where the error lies, unless it has come from afar, as from a corner or from upstream."""
-        ladder, system = self._ladder, self._system
+        ladder = self._ladder
+        system = self._system
         error = ladder.values(self._best, t) - ladder.values(ladder.own, t)
         if t == 0 or not (ladder.has_come_from_afar[index] or carries_errors(system.problem)):
             return self._normalised(self._cells.squares_above(error, 0))
@@ -66,7 +70,8 @@ class Blame:
         return own_share * self._normalised(local) + (1 - own_share) * from_afar
 
     def _of_quantity(self, quantity: Quantity, t: float) -> Array:
-        system, listener = self._system, _Listener(self._best.trajectory)
+        system = self._system
+        listener = _Listener(self._best.trajectory)
         times = np.array([t])
         self._best.run.observe(quantity, listener, times)
         # The dual solution of a flux is 1 on the Dirichlet part of its boundary.
@@ -75,7 +80,8 @@ class Blame:
 
     def _by_influence(self, functionals: list[Array], t: float, wall: Array | None = None) -> Array:
         """What degree p misses of u in each cell, times what it misses of the dual solution, in energy."""
-        system, shares = self._system, []
+        system = self._system
+        shares = []
         shift, solver = self._dual_solver(t)
         stiffness = shift + by_cell(system, rates(system, 0.0)).min(axis=1)
         capacity = np.ravel(system.medium.central_capacity())
@@ -91,7 +97,8 @@ class Blame:
     def _dual_solver(self, t: float) -> tuple[float, ShiftedSolver]:
         """For `σM + Kᵀ`, with σ = φ(1/t): one implicit step back from t."""
         if self._solver is None or self._solver[0] != self._group(t):
-            shift, matrix = self._symbol(t), self._system.stiffness_at(t)
+            shift = self._symbol(t)
+            matrix = self._system.stiffness_at(t)
             if not self._system.stiffness.is_symmetric:
                 matrix = matrix.transposed()
             solver = self._system.solver(_TIMES_PER_SHIFT, _DUAL_RTOL).prepare(shift, matrix)
@@ -118,7 +125,8 @@ class _Listener(Trajectory):
     """Notes the functionals that an observer applies to a trajectory."""
 
     def __init__(self, trajectory: Trajectory) -> None:
-        self._trajectory, self.functionals = trajectory, list[Array]()
+        self._trajectory = trajectory
+        self.functionals = list[Array]()
 
     def state(self, t: float) -> Array:
         return self._trajectory.state(t)

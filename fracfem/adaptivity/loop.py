@@ -30,15 +30,19 @@ _MOST_UNKNOWNS = {1: 200_000, 2: 300_000, 3: 100_000}
 # The memory that the solutions of a round take, for each unknown of the lowest degree.
 _BYTES_PER_UNKNOWN = {1: 3e3, 2: 1e4, 3: 4e4}
 # A mesh has at most so many times the cells of the last. Less room than the second is none.
-_MOST_GROWTH, _LEAST_GROWTH = 8.0, 1.15
+_MOST_GROWTH = 8.0
+_LEAST_GROWTH = 1.15
 # The loop goes on to this share of the tolerance, since an estimate may fall a little short.
 _SAFETY = 0.85
 # After so many rounds that have not halved the error, all cells are refined too. After the second, it stops.
-_PATIENCE, _MOST_PATIENCE = 3, 8
+_PATIENCE = 3
+_MOST_PATIENCE = 8
 # A solve that has failed is tried on so many finer meshes.
 _MOST_FAILURES = 3
 # The tolerance in time, as a share of that in space. A quantity can feel more of it than the norm does.
-_TIME_SHARE, _TIME_SHARE_FOR_GOALS, _LEAST_TOL = 1e-2, 1e-3, 1e-10
+_TIME_SHARE = 1e-2
+_TIME_SHARE_FOR_GOALS = 1e-3
+_LEAST_TOL = 1e-10
 
 
 def degree_for(space_tol: float, dim: int) -> Galerkin:
@@ -90,7 +94,11 @@ class Adaptation:
         domain = self.problem.domain
         require_refinable(domain)
         self._limit = on_root(domain.comm, lambda: _limit(domain.mesh.topology.dim))
-        mesh, best, mark, stalls, obstacle = start or Leaves.of(domain), None, np.inf, 0, ""
+        mesh = start or Leaves.of(domain)
+        best = None
+        mark = np.inf
+        stalls = 0
+        obstacle = ""
         Transfer(mesh).problem(self.problem)  # What cannot be carried over is refused before any solve.
         while not obstacle:
             mesh, latest, ladder = self._solve_or_refine(mesh)
@@ -124,7 +132,8 @@ class Adaptation:
         return mesh, *self._solve_on(mesh)
 
     def _solve_on(self, mesh: Refined) -> tuple[Round, Ladder]:
-        problem, goals = moved_problem(mesh, self.problem), self._goals_on(mesh)
+        problem = moved_problem(mesh, self.problem)
+        goals = self._goals_on(mesh)
         with diagnostics.collecting() as caught:
             own = self.solver(problem, self.times, self.space, self.tol)
         for goal in [] if self.meshes else goals:
@@ -158,11 +167,13 @@ class Adaptation:
 
     def _blame(self, mesh: Refined, latest: Round, ladder: Ladder, everywhere: bool) -> Array:
         """For all the leaves, on every rank."""
-        share, own = Blame(ladder), []
+        share = Blame(ladder)
+        own = []
         for goal, errors in zip(self._goals_on(mesh), latest.errors, strict=True):
             with diagnostics.collecting():
                 own.append(share(goal, errors / (_SAFETY * self.space_tol)))
-        worst, blame = np.max(own, axis=0), np.zeros(len(mesh.leaves.cells))
+        worst = np.max(own, axis=0)
+        blame = np.zeros(len(mesh.leaves.cells))
         for rows, values in lasting(mesh.domain.comm).allgather((mesh.rows[: len(worst)], worst)):
             blame[rows] = values
         if everywhere or not blame.any():
@@ -171,13 +182,16 @@ class Adaptation:
 
     def _refined(self, mesh: Refined, blame: Array, unknowns: int) -> tuple[Refined, str]:
         """The next mesh, or else what stands in its way."""
-        leaves, comm = mesh.leaves, mesh.domain.comm
-        count, dim = len(leaves.cells), leaves.roots.dim
+        leaves = mesh.leaves
+        comm = mesh.domain.comm
+        count = len(leaves.cells)
+        dim = leaves.roots.dim
         points = singular_points(self.problem) if self.goals[0] is None else np.zeros((0, 3))
         # Unknowns by cells. The first is that of a large mesh, which a small one's boundary hides.
         density = max(self.space.degree**dim / math.factorial(dim), unknowns / count)
         room = self._limit / density
-        spare, effort = min(_MOST_GROWTH * count, room) - count, 1.0
+        spare = min(_MOST_GROWTH * count, room) - count
+        effort = 1.0
         while effort * spare >= (_LEAST_GROWTH - 1) * count:
             finer = marking.refined(leaves, blame, self.space.degree, points, count + effort * spare, effort)
             if len(finer.cells) == count:

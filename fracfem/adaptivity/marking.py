@@ -9,7 +9,8 @@ from fracfem.geometry.refinement import Leaves
 # A mesh aims at this share of the allowed error, since rough solutions gain less than is predicted.
 _AIM = 0.5
 # One round is trusted to cut an error by at most this factor, with at most so many halvings of a cell.
-_MOST_GAIN, _MOST_HALVINGS = 100.0, 4
+_MOST_GAIN = 100.0
+_MOST_HALVINGS = 4
 # The cells at point masses may keep this share of the square of the allowed error.
 _AT_POINTS = 0.1
 # They shrink by at most so many factors of two in a round.
@@ -23,7 +24,8 @@ def refined(
 
     `most_cells` does not count the cells of the grading towards `points`, which goes `effort` of the way.
     """
-    dim, at_points = leaves.roots.dim, leaves.is_near(points)
+    dim = leaves.roots.dim
+    at_points = leaves.is_near(points)
     counts = _halvings(np.where(at_points, 0, blame), 2 * (degree + 1) / dim, most_cells)
     # At a point mass, the square of the error falls only like h^(4 − dim), whatever the degree.
     excess = np.maximum(blame * at_points * at_points.sum() / _AT_POINTS, 1)
@@ -50,7 +52,8 @@ def _halvings(blame: Array, rate: float, most_cells: float) -> Indices:
         return np.ceil((logarithms - level) / (rate + 1)).clip(0, _MOST_HALVINGS).astype(int)
 
     # Below the lower level, a cell would be halved though all of its kind together hold a quarter of the aim.
-    low, high = np.log2(aim / (4 * most_cells)), logarithms.max()
+    low = np.log2(aim / (4 * most_cells))
+    high = logarithms.max()
     if blame.sum() <= aim:
         return counts(high)
     for _ in range(16):

@@ -26,10 +26,12 @@ TOO_COARSE = "The mesh is too coarse"
 # Data that have spread over less than this share of a cell put fluxes and peaks off by 10% or more.
 _LEAST_SPREAD = 0.25
 # A step counts as a jump from this share of the range of the data, unless that range is rounding.
-_LEAST_JUMP, _ROUNDING = 0.2, 1e-9
+_LEAST_JUMP = 0.2
+_ROUNDING = 1e-9
 # Data are sampled at these shares of the way from a cell's centre to each vertex. They jump if one step
 # makes most of the change, which for a parabola is at most 44%.
-_ALONG, _MOST_OF_CHANGE = np.array([0, 0.25, 0.5, 0.75, 1 - 1e-9]), 0.8
+_ALONG = np.array([0, 0.25, 0.5, 0.75, 1 - 1e-9])
+_MOST_OF_CHANGE = 0.8
 # Boundary values are read this early, as a share of the time. One that rises from 0 is then no jump.
 _AT_ONCE = 1e-12
 
@@ -62,14 +64,17 @@ def warn_if_unresolved(system: System, times: Array) -> None:
 
 def _spread(system: System, t: float, read_at: float) -> Array:
     """The diffusion length over the spacing of the nodes, at each dof, for the K of one time."""
-    dim, share = system.V.mesh.topology.dim, system.consistent_share
+    dim = system.V.mesh.topology.dim
+    share = system.consistent_share
     on_regular_mesh = 2 * dim / (1 - share * dim / (dim + 2))  # h² K_ii / M_ii, for linear elements.
     return np.sqrt(np.maximum(rates(system, read_at), 0) / (on_regular_mesh * probed_rate(system, t)))
 
 
 def _rough_data(system: System, t: float, spread: Array) -> list[tuple[str, Array, Array]]:
     """For each kind: its name, how much of it lies at each dof or cell, and the spread there."""
-    data, cells, kinds = system.data, Support.of_cells(system.domain), []
+    data = system.data
+    cells = Support.of_cells(system.domain)
+    kinds = []
     with collective(system.comm):
         sources = [
             piece for piece in data.source if piece.is_measure and (not piece.factor or piece.factor(t))
@@ -78,7 +83,8 @@ def _rough_data(system: System, t: float, spread: Array) -> list[tuple[str, Arra
         if pieces:
             moments = Load(system.V, [replace(piece, factor=None) for piece in pieces], cells)()
             kinds.append((f"the measure in {pieces[0].argument}", np.abs(moments), spread))
-    initial, in_cells = _Initial(system), by_cell(system, spread).mean(axis=1)
+    initial = _Initial(system)
+    in_cells = by_cell(system, spread).mean(axis=1)
     at_walls = initial.differs_from_walls(system.boundary.fixed, t)
     kinds.append(("the step from initial to the Dirichlet value", at_walls * 1.0, in_cells))
     kinds.append(("the jump in initial", initial.jumps() * 1.0, in_cells))
@@ -95,7 +101,8 @@ class _Initial:
     """The functions among the initial data, over the partition, by (cell, vertex, point on the way to it)."""
 
     def __init__(self, system: System) -> None:
-        self._system, cells = system, Support.of_cells(system.domain)
+        self._system = system
+        cells = Support.of_cells(system.domain)
         vertices = basix.geometry(system.V.mesh.basix_cell())
         points = vertices.mean(axis=0) + _ALONG[:, None] * (vertices - vertices.mean(axis=0))[:, None]
         pieces: list[Piece] = [piece for piece in system.data.initial if not piece.is_measure]
@@ -110,7 +117,8 @@ class _Initial:
         return float(max(_LEAST_JUMP * (above + below), _ROUNDING * max(abs(above), abs(below))))
 
     def differs_from_walls(self, is_wall: NDArray[np.bool_], t: float) -> NDArray[np.bool_]:
-        system, count = self._system, self._values.shape[1]
+        system = self._system
+        count = self._values.shape[1]
         on_wall = by_cell(system, is_wall.astype(np.float64))[:, :count] > 0
         first, later = (by_cell(system, system.boundary.values.at(s))[:, :count] for s in (_AT_ONCE * t, t))
         least = self._least_jump(first[on_wall], later[on_wall])
@@ -118,11 +126,13 @@ class _Initial:
 
     def jumps(self) -> NDArray[np.bool_]:
         """Inside each cell, or at one of its vertices."""
-        least, steps = self._least_jump(), np.abs(np.diff(self._values, axis=2))
+        least = self._least_jump()
+        steps = np.abs(np.diff(self._values, axis=2))
         inside = steps.max(axis=2) > np.maximum(least, _MOST_OF_CHANGE * steps.sum(axis=2))
         V = self._system.V
         dofs = V.dofmap.list[: len(steps), : steps.shape[1]]
-        sums, counts = Accumulator(V), Accumulator(V)
+        sums = Accumulator(V)
+        counts = Accumulator(V)
         sums.add(dofs, self._at_vertices)
         counts.add(dofs, 1.0)
         means = by_cell(self._system, sums.total() / np.maximum(counts.total(), 1))[:, : steps.shape[1]]

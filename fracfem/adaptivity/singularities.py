@@ -19,7 +19,8 @@ _SAME_PLACE = 1e-12
 
 def lasting_measures(problem: Problem) -> list[Measure]:
     """Those that leave a singularity in u at t > 0. Only the ordinary derivative smooths initial ones."""
-    data, derivative = data_of(problem), problem.derivative
+    data = data_of(problem)
+    derivative = problem.derivative
     smooths = not derivative.stores and all(term.order == 1 for term in derivative.powers)
     pieces = data.source if smooths else (*data.source, *data.initial, *data.initial_rate)
     return [piece.value for piece in pieces if piece.is_measure]
@@ -60,8 +61,10 @@ def _codimension(measure: Measure, dim: int) -> int:
 
 def _is_pole(system: System, measure: Measure, probe: Probe) -> bool:
     """u is unbounded at a measure whose codimension is at least the order of the operator."""
-    domain, mesh = system.domain, system.V.mesh
-    point, tolerance = embedded("The point of a Probe", [probe.point], mesh)[0], _SAME_PLACE * domain.diameter
+    domain = system.domain
+    mesh = system.V.mesh
+    point = embedded("The point of a Probe", [probe.point], mesh)[0]
+    tolerance = _SAME_PLACE * domain.diameter
     dim = mesh.topology.dim + (POWER[domain.symmetry] if point[0] <= tolerance else 0)
     if _codimension(measure, dim) < 2 * system.problem.operator_power:
         return False
@@ -69,7 +72,8 @@ def _is_pole(system: System, measure: Measure, probe: Probe) -> bool:
         return bool(np.linalg.norm(embedded("point", [measure.point], mesh)[0] - point) <= tolerance)
     if isinstance(measure, CurveDelta):
         corners = embedded("points", [*measure.points, *measure.points[: int(measure.closed)]], mesh)
-        offsets, steps = point - corners[:-1], np.diff(corners, axis=0)
+        offsets = point - corners[:-1]
+        steps = np.diff(corners, axis=0)
         along = (offsets * steps).sum(axis=1) / np.maximum((steps**2).sum(axis=1), np.finfo(float).tiny)
         is_on = np.linalg.norm(offsets - along.clip(0, 1)[:, None] * steps, axis=1) <= tolerance
         # A segment that leaves the axis sweeps a surface.

@@ -33,7 +33,8 @@ class Transfer:
     """
 
     def __init__(self, refined: Refined) -> None:
-        self._refined, self._given = refined, refined.leaves.roots.domain.mesh.ufl_domain()
+        self._refined = refined
+        self._given = refined.leaves.roots.domain.mesh.ufl_domain()
         # Boundaries that share a condition may overlap, so what was one object must stay one.
         self._conditions: dict[int, Condition] = {}
         self._terminals: dict[Any, Any] = {}
@@ -85,11 +86,13 @@ class Transfer:
         return self._terminals[old]
 
     def _function(self, name: str, old: fem.Function) -> fem.Function:
-        (domain, leaves, rows), V = self._refined, old.function_space
+        domain, leaves, rows = self._refined
+        V = old.function_space
         kind = V.ufl_element()
         if kind.is_mixed or kind.is_quadrature or kind.element_family != basix.ElementFamily.P:
             raise _refusal(name, f"a Function of the family {kind.family_name}")
-        element, new = V.element.basix_element, fem.Function(fem.functionspace(domain.mesh, kind))
+        element = V.element.basix_element
+        new = fem.Function(fem.functionspace(domain.mesh, kind))
         if not element.interpolation_is_identity:
             raise _refusal(name, "a Function whose degrees of freedom are not values at points")
         components = V.dofmap.bs

@@ -64,8 +64,11 @@ class ShiftedSolver:
         rtol: float = 1e-13,
         weights: Array | None = None,
     ) -> None:
-        self._policy, self._mass, self._weights = policy, mass, weights
-        self._solves, self._rtol = solves, rtol
+        self._policy = policy
+        self._mass = mass
+        self._weights = weights
+        self._solves = solves
+        self._rtol = rtol
         self._matrix = mass.blank()
         self._ksp = PETSc.KSP()
         self._defaults: dict[str, Any] = {}
@@ -135,11 +138,13 @@ class ShiftedSolver:
 
     def _set_up_and_solve(self, rhs: Array, guess: Array | None) -> Array:
         started = time.perf_counter()
-        policy, work = self._policy, self._policy.work
+        policy = self._policy
+        work = self._policy.work
         defaults = policy.defaults(self._solves, self._condition)
         is_new = defaults != self._defaults
         if is_new:
-            self._defaults, self._is_trusted = defaults, False
+            self._defaults = defaults
+            self._is_trusted = False
             self._ksp = PETSc.KSP().create(policy.comm)
             self._ksp.setTolerances(self._rtol, atol=TINY, divtol=_NO_DIVERGENCE, max_it=_MOST_ITERATIONS)
             self._ksp.setOperators(self._matrix.mat)
@@ -158,7 +163,8 @@ class ShiftedSolver:
             solution = self._solve(rhs, guess)
         self._needs_set_up = self._is_lagging = False
         self._preconditioned_shift = self._shift
-        self._fresh_iterations, self._wasted_iterations = self._iterations, 0
+        self._fresh_iterations = self._iterations
+        self._wasted_iterations = 0
         return solution
 
     def _solve(self, rhs: Array, guess: Array | None) -> Array:
@@ -185,7 +191,8 @@ class ShiftedSolver:
 
     def _correct(self, rhs: Array, guess: Array | None, solution: Array) -> None:
         """Improve `solution` in place until its true residual is small enough, or raise."""
-        comm, diagonal = self._policy.comm, np.abs(self._matrix.diagonal())
+        comm = self._policy.comm
+        diagonal = np.abs(self._matrix.diagonal())
         start = rhs if guess is None else rhs - self._matrix @ guess
         with np.errstate(all="ignore"):
             for corrections_left in range(residual_check.CORRECTIONS, -1, -1):
@@ -200,9 +207,9 @@ class ShiftedSolver:
                     break
                 solution += self._correction(residual, allowed / miss)
             raise SolverError(
-                f"{residual_check.solver_name(self._ksp)} does not solve the system: it reports success, but leaves "
-                f"a relative residual of {miss / max(of_guess, TINY):.1e}. In petsc_options, choose a direct "
-                "pc_type, or an iterative ksp_type with a smaller ksp_rtol."
+                f"{residual_check.solver_name(self._ksp)} does not solve the system: it reports success, "
+                f"but leaves a relative residual of {miss / max(of_guess, TINY):.1e}. In petsc_options, "
+                "choose a direct pc_type, or an iterative ksp_type with a smaller ksp_rtol."
             )
 
     def _correction(self, residual: Array, reduction: float) -> Array:
@@ -235,7 +242,8 @@ class MassSolver:
     _MOST_ITERATIONS = 100_000  # No limit in effect: the count grows with the degree, and only with that.
 
     def __init__(self, mass: Matrix, work: Work) -> None:
-        self._mass, self._work = mass, work
+        self._mass = mass
+        self._work = work
         self._ksp = PETSc.KSP().create(mass.mat.comm)
         self._ksp.setOperators(mass.mat)
         self._ksp.setType("cg")

@@ -60,7 +60,8 @@ def _mumps_failure(pc: PETSc.PC) -> str:
     if pc.getType() not in ("lu", "cholesky") or pc.getFactorSolverType() != "mumps":
         return ""
     factor = pc.getFactorMatrix()
-    code, detail = factor.getMumpsInfog(1), factor.getMumpsInfog(2)
+    code = factor.getMumpsInfog(1)
+    detail = factor.getMumpsInfog(2)
     if code >= 0:
         return ""
     cause = "".join(f": {cause}" for codes, cause in _MUMPS_CAUSES.items() if code in codes)

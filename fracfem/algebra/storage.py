@@ -24,7 +24,8 @@ class VectorBlock:
     """Each row of `array` is this rank's part of a PETSc vector, so BLAS and PETSc share the storage."""
 
     def __init__(self, comm: MPI.Comm, count: int, size: int, global_size: int) -> None:
-        self._comm, self._sizes = comm, (size, global_size)
+        self._comm = comm
+        self._sizes = (size, global_size)
         with collective(comm):
             self.array = np.zeros((count, size))
 

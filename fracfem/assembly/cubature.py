@@ -38,13 +38,16 @@ _BATCH = 4096
 # A simplex is rough if the misfit of a polynomial exceeds this share of f's range in it (theory, eq. 1.6).
 _MISFIT_OF_RANGE = 0.02
 # As shares of |f|: a misfit below the first is rounding, and one above the second is rough for any range.
-_ROUNDING_MISFIT, _ROUGH_MISFIT = 1e-11, 1e-3
+_ROUNDING_MISFIT = 1e-11
+_ROUGH_MISFIT = 1e-3
 
 # The errors that are left alone, as shares of the largest |f| times a reference cell. A curved jump in 3D
 # cannot afford the finer one, nor can a source that is integrated at every step.
-_FINE_TOLERANCE, _COARSE_TOLERANCE = 1e-9, 1e-6
+_FINE_TOLERANCE = 1e-9
+_COARSE_TOLERANCE = 1e-6
 # Halving stops at about this many simplices, counted over all ranks so that the partition does not matter.
-_BUDGET, _BUDGET_AT_EVERY_STEP = 80_000, 10_000
+_BUDGET = 80_000
+_BUDGET_AT_EVERY_STEP = 10_000
 # What one rough simplex costs of the budget: it brings its neighbours, and all come in halves.
 _COST_OF_HALVING = 10
 # So many halvings in each direction leave 1e-9 of a cell's width.
@@ -55,7 +58,8 @@ _NEIGHBOUR_RADII = 1.37
 
 # Points keep these barycentric distances from the faces, so that a jump along a face is on neither side.
 # Those that test for roughness keep the larger one, so that they do not see a jump that has been cut along.
-_RIM_INSET, _CUT_INSET = 1e-7, 1e-11
+_RIM_INSET = 1e-7
+_CUT_INSET = 1e-11
 # Bisection finds a jump to 2^(−41) = 5e-13 of an edge, well within those insets.
 _BISECTION_BITS = 41
 # In a part of a cell smaller than this, a point may round onto an integrable pole.
@@ -111,7 +115,10 @@ class Cubature:
     def __init__(
         self, V: fem.FunctionSpace, piece: Piece, support: Support, density: Density | None = None
     ) -> None:
-        self._V, self._piece, self._support, self._density = V, piece, support, density
+        self._V = V
+        self._piece = piece
+        self._support = support
+        self._density = density
         self._rule = _rule(support.dim, V.element.basix_element.degree)
         self._budget = _BUDGET_AT_EVERY_STEP if piece.takes_time else _BUDGET
         self._negligible = _COARSE_TOLERANCE if piece.takes_time or support.dim == 3 else _FINE_TOLERANCE
@@ -122,11 +129,13 @@ class Cubature:
         ]
 
     def __call__(self, t: float | None = None) -> Array:
-        comm, batches = lasting(self._V.mesh.comm), self._roots
+        comm = lasting(self._V.mesh.comm)
+        batches = self._roots
         with collective(comm):
             latest = self._integrate(batches, t)
         tolerance = self._negligible * reduce(comm, latest.scale, MPI.MAX)
-        total, budget = Accumulator(self._V), self._budget
+        total = Accumulator(self._V)
+        budget = self._budget
         for _ in range(_MOST_HALVINGS * self._support.dim):
             centres = latest.centres[latest.errors > tolerance]
             if not 0 < _COST_OF_HALVING * reduce(comm, len(centres)) <= budget:
@@ -151,7 +160,10 @@ class Cubature:
 
     def _integrate(self, batches: list[Simplices], t: float | None) -> _Estimate:
         """One pass: a Gauss rule on each smooth simplex, and on the parts of each rough one."""
-        sums, centres, errors, scale = Accumulator(self._V), [np.zeros((0, 3))], [np.zeros(0)], 0.0
+        sums = Accumulator(self._V)
+        centres = [np.zeros((0, 3))]
+        errors = [np.zeros(0)]
+        scale = 0.0
         for simplices in batches:
             if len(simplices.cells) == 0:
                 continue
@@ -178,7 +190,8 @@ class Cubature:
 
     def _physical(self, simplices: Simplices, barycentric: Array) -> Array:
         """Coordinates by (simplex, point, axis)."""
-        mesh, (cells, vertices) = self._V.mesh, simplices
+        mesh = self._V.mesh
+        cells, vertices = simplices
         if geometry.is_affine(mesh):
             return barycentric @ geometry.push_forward(mesh, cells, vertices)
         return geometry.push_forward(mesh, cells, barycentric @ vertices)
@@ -189,21 +202,24 @@ class Cubature:
         The rule has twice the degree of the fit, so its relative error is about the square of the misfit
         (theory, eq. 1.6).
         """
-        count, x = len(self._rule.weights), self._physical(simplices, self._rule.points)
+        count = len(self._rule.weights)
+        x = self._physical(simplices, self._rule.points)
         values = call(self._piece, x, t)
         if simplices.vertices.shape[0] > 1:  # These are parts of cells, each with its own vertices.
             is_sliver = simplices.size() < _SLIVER_SIZE
             values = np.where(np.isinf(values) & is_sliver[:, None], 0, values)
         inner = require_finite(self._piece, values[:, :count], x[:, :count], t)
         misfit = np.abs(_finite(values) @ self._rule.misfit).max(axis=1)
-        size, spread = np.abs(inner).max(axis=1), np.ptp(inner, axis=1)
+        size = np.abs(inner).max(axis=1)
+        spread = np.ptp(inner, axis=1)
         allowed = np.clip(_MISFIT_OF_RANGE * spread, _ROUNDING_MISFIT * size, _ROUGH_MISFIT * size)
         scale = np.maximum(np.maximum(size, misfit), np.finfo(float).tiny)
         return inner, np.where(misfit > allowed, misfit**2 / scale, 0)
 
     def _add(self, sums: Accumulator, simplices: Simplices, values: Array) -> None:
         """Add `Σ_q weight_q f(x_q) φ_i(x_q)` over each simplex c, for values by (c, q)."""
-        mesh, (cells, vertices) = self._V.mesh, simplices
+        mesh = self._V.mesh
+        cells, vertices = simplices
         points = self._rule.points[: values.shape[1]] @ vertices
         jacobians = geometry.tangents(mesh, cells, points[:1, :1] if geometry.is_affine(mesh) else points)
         edges = (vertices[:, 1:] - vertices[:, :1])[:, None] @ jacobians
@@ -228,12 +244,15 @@ class Cubature:
             crossed = sides[:, first] * sides[:, second] < 0
             if not crossed.any():
                 continue
-            chosen, side = simplices.take(crossed), sides[crossed]
-            edge, levels = inset[[first, second]], level[parents[crossed]]
+            chosen = simplices.take(crossed)
+            side = sides[crossed]
+            edge = inset[[first, second]]
+            levels = level[parents[crossed]]
             position = self._crossing(chosen, edge, levels, side[:, first], t)
             simplices = joined([simplices.take(~crossed), chosen.split(first, second, position)])
             # The new vertex replaces `second` in one part, and `first` in the other.
-            lower, upper = side * (1 - corners[second]), side * (1 - corners[first])
+            lower = side * (1 - corners[second])
+            upper = side * (1 - corners[first])
             sides = np.concatenate([sides[~crossed], lower, upper])
             parents = np.concatenate([parents[~crossed], parents[crossed], parents[crossed]])
         return simplices, parents

@@ -33,10 +33,12 @@ class Density:
         mesh = domain.mesh
         if isinstance(values, float):
             self.uniform: float | None = values
-            self.expression, self.bounds = fem.Constant(mesh, values), (values, values)
+            self.expression = fem.Constant(mesh, values)
+            self.bounds = (values, values)
             return
         lowest, highest = reduce(mesh.comm, [-values.min(initial=np.inf), values.max(initial=0)], MPI.MAX)
-        self.uniform, self.bounds = None, (0 - float(lowest), float(highest))
+        self.uniform = None
+        self.bounds = (0 - float(lowest), float(highest))
         element = basix.ufl.element("DG", mesh.basix_cell(), degree)
         self._element = element.basix_element
         self.expression = fem.Function(fem.functionspace(mesh, element))

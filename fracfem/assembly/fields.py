@@ -73,7 +73,10 @@ class Sampler:
     """A sum of pieces at the same reference points of each of `cells`."""
 
     def __init__(self, pieces: Sequence[Piece], support: Support, points: Array, gdim: int = 0) -> None:
-        self._mesh, self._cells, self._points, self._gdim = support.domain.mesh, support.cells, points, gdim
+        self._mesh = support.domain.mesh
+        self._cells = support.cells
+        self._points = points
+        self._gdim = gdim
         self._parts = [
             (
                 piece,
@@ -134,7 +137,9 @@ class Interpolator:
         count: Array | None = None,
         divisor: Callable[[Indices], Array] | None = None,
     ) -> None:
-        self._V, points, gdim = V, V.element.interpolation_points, V.mesh.geometry.dim
+        self._V = V
+        points = V.element.interpolation_points
+        gdim = V.mesh.geometry.dim
         self._count = np.maximum(multiplicity(V, support) if count is None else count, 1)
         self._parts = []
         for number, (cells, local) in enumerate(support.local_dofs(V)):

@@ -43,8 +43,11 @@ def integral(
     so may a weight. `integrand` is part of the key to the kernel, so it must be a function of a module.
     `degree` is that of the quadrature rule, which is otherwise exact.
     """
-    mesh, symmetry, is_cell = support.domain.mesh, support.domain.symmetry, support.local_facets is None
-    given, count = [*operands, *(weight for weight in weights if weight is not None)], len(operands)
+    mesh = support.domain.mesh
+    symmetry = support.domain.symmetry
+    is_cell = support.local_facets is None
+    given = [*operands, *(weight for weight in weights if weight is not None)]
+    count = len(operands)
 
     def build(domain: Any, spaces: Sequence[Any], given: Sequence[Any], data: Any = None) -> ufl.Form:
         arguments = [ufl.Argument(V, number) for number, V in enumerate(spaces)][::-1]
@@ -56,7 +59,8 @@ def integral(
     if not all(isinstance(each, fem.Constant | fem.Function) for each in given):
         return fem.form(build(mesh, spaces, given, entities))
 
-    geometry, elements = mesh.ufl_domain().ufl_coordinate_element(), [V.ufl_element() for V in spaces]
+    geometry = mesh.ufl_domain().ufl_coordinate_element()
+    elements = [V.ufl_element() for V in spaces]
     kinds = [each.ufl_shape if isinstance(each, fem.Constant) else each.ufl_element() for each in given]
     # Compiling is collective, so the ranks of a communicator must agree on what is known already.
     comm = lasting(mesh.comm)

@@ -31,10 +31,12 @@ _NEGLIGIBLE = 1e-14
 # So many cells are searched: those in which the coefficient is known to vary, and as many others.
 _SEARCHED_CELLS = 4096
 # A small mesh gets about so many samples, to find layers thinner than a cell, and at most so many an edge.
-_SAMPLES, _SAMPLES_PER_EDGE = 8192, 32
+_SAMPLES = 8192
+_SAMPLES_PER_EDGE = 32
 # Samples move these shares of the way to the centre. Those at vertices leave out a jump at a facet. The
 # others also leave out the sliver between a straight facet and the curved interface that it follows.
-_VERTEX_INSET, _FACET_INSET = 1e-3, 0.15
+_VERTEX_INSET = 1e-3
+_FACET_INSET = 0.15
 # After so many halvings, even a fifth root has lost all but 0.4% of its change.
 _HALVINGS = 40
 # Samples of a facet move this share into the cell, or rounding would make a test like `x[0] == 0` flicker.
@@ -44,7 +46,8 @@ _SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle}
 
 def warn_of_jump(pieces: Sequence[Piece], support: Support, values: Array, t: float | None) -> bool:
     """`values` are those of the pieces' sum by (cell, point, ...). Tells whether it warned."""
-    mesh, pieces = support.domain.mesh, [piece for piece in pieces if _may_jump(piece)]
+    mesh = support.domain.mesh
+    pieces = [piece for piece in pieces if _may_jump(piece)]
     for piece in pieces:
         rows = np.flatnonzero(in_regions(support.domain, support.cells, piece.regions))
         sampled = _scalar(values if len(rows) == len(values) else values[rows], 2)
@@ -77,7 +80,8 @@ def warn_of_jump_on_facets(pieces: Sequence[Piece], support: Support, t: float |
     for piece in pieces if support.dim > 0 else ():
         if not _may_jump(piece) or has_normal(piece):
             continue
-        own, places = support.within(piece.regions), [np.zeros((0, 3))]
+        own = support.within(piece.regions)
+        places = [np.zeros((0, 3))]
         inside = _samples(_SIMPLEX[support.dim], _per_edge(mesh))
         for cells, (corners,) in own.reference_simplices():
             points = corners[0] + inside @ (corners[1:] - corners[0])
@@ -105,13 +109,17 @@ def narrowed(function: Callable[[Array], Array], ends: Array, least: Array | flo
     ends, values, least = ends.copy(), function(ends).copy(), np.broadcast_to(least, len(ends))
     for _ in range(_HALVINGS):
         lasts = np.abs(values[:, 1] - values[:, 0]) > least
-        ends, values, least = ends[lasts], values[lasts], least[lasts]
+        ends = ends[lasts]
+        values = values[lasts]
+        least = least[lasts]
         if len(ends) == 0:
             break
         middle = (ends[:, 0] + ends[:, 1]) / 2
         value = function(middle[:, None])
-        rows, nearer = np.arange(len(ends)), np.abs(values - value).argmin(axis=1)
-        ends[rows, nearer], values[rows, nearer] = middle, value[:, 0]
+        rows = np.arange(len(ends))
+        nearer = np.abs(values - value).argmin(axis=1)
+        ends[rows, nearer] = middle
+        values[rows, nearer] = value[:, 0]
     return ends, values
 
 
@@ -141,10 +149,8 @@ def _per_edge(mesh: Mesh) -> int:
 @cache
 def _samples(cell: basix.CellType, per_edge: int) -> Array:
     vertices = basix.geometry(cell)
-    centre, lattice = (
-        vertices.mean(axis=0),
-        basix.create_lattice(cell, per_edge, basix.LatticeType.equispaced, True),
-    )
+    centre = vertices.mean(axis=0)
+    lattice = basix.create_lattice(cell, per_edge, basix.LatticeType.equispaced, True)
     inset = _VERTEX_INSET if cell == basix.CellType.interval else _FACET_INSET
     return np.vstack([vertices + _VERTEX_INSET * (centre - vertices), lattice + inset * (centre - lattice)])
 
@@ -155,7 +161,8 @@ def _suspects(piece: Piece, mesh: Mesh, cells: Indices, sampled: Array, t: float
     if len(cells) <= 2 * _SEARCHED_CELLS:
         return rows
     first = np.ascontiguousarray(sampled[:, 0])
-    margin, varies = _LEAST_JUMP * np.abs(first), np.zeros(len(cells), dtype=bool)
+    margin = _LEAST_JUMP * np.abs(first)
+    varies = np.zeros(len(cells), dtype=bool)
     if piece.is_ufl:
         for column in sampled.T[1:]:
             varies |= np.abs(column - first) > margin
@@ -207,7 +214,8 @@ def _search_ufl(piece: Piece, mesh: Mesh, points: Array) -> _Search:
 
     def search(cells: Indices, sizes: Array) -> Array:
         values = expression.eval(mesh, cells)  # (cell, point, entry)
-        holds, apart = values[..., 1::2], values[..., 2::2]
+        holds = values[..., 1::2]
+        apart = values[..., 2::2]
         stays_apart = np.ptp(apart, axis=1) < np.abs(apart).min(axis=1)
         jumps = ((np.ptp(holds, axis=1) > 0) & stays_apart).any(axis=1)
         jumps &= np.ptp(values[..., 0], axis=1) > _LEAST_JUMP * sizes

@@ -96,7 +96,8 @@ def _masses(V: fem.FunctionSpace, name: str, points: Array, weights: Array, dens
 
 
 def _facet_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Density | None) -> Assembler:
-    name, weight = piece.value.name, piece.value.weight
+    name = piece.value.name
+    weight = piece.value.weight
     facets = Support.of_facets(domain, [name])
     if (
         domain.symmetry
@@ -121,7 +122,8 @@ def _facet_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Den
 
 
 def _curve_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Density | None) -> Array:
-    name, curve = f"The points of a CurveDelta in {piece.argument}", piece.value
+    name = f"The points of a CurveDelta in {piece.argument}"
+    curve = piece.value
     corners = embedded(name, [*curve.points, *curve.points[: int(curve.closed)]], V.mesh)
     is_weighted = callable(curve.weight) or domain.symmetry is not None or density is not None
     points, weights = polyline_rule(V.mesh, corners, V.element.basix_element.degree + 4 * is_weighted)

@@ -26,7 +26,8 @@ _OFF_SURFACE = 0.2  # A point on a smooth surface lies beside the flat cells tha
 
 def embedded(name: str, points: Sequence[Any], mesh: Mesh) -> Array:
     """Points with three coordinates. Those past the mesh's own may be given, but only as zeros."""
-    array, gdim = np.array(points), mesh.geometry.dim
+    array = np.array(points)
+    gdim = mesh.geometry.dim
     if array.shape[1] < gdim or array[:, gdim:].any():
         count = "1 coordinate" if gdim == 1 else f"{gdim} coordinates"
         raise ValueError(f"{name} must have {count} on this mesh, not {array.shape[1]}.")
@@ -35,7 +36,8 @@ def embedded(name: str, points: Sequence[Any], mesh: Mesh) -> Array:
 
 def point_load(V: fem.FunctionSpace, name: str, points: Array, weights: Array) -> Array:
     """`Σ weight · φ_i(point)`. Every rank passes all the points."""
-    mesh, comm = V.mesh, V.mesh.comm
+    mesh = V.mesh
+    comm = V.mesh.comm
     which, cells = _candidates(mesh, points, 0.0)
     reference, distance = _pull_back(mesh, cells, points[which])
     order = np.lexsort((distance, which))
@@ -76,9 +78,12 @@ def _require_none(mesh: Mesh, name: str, outside: Array) -> None:
 
 def polyline_rule(mesh: Mesh, corners: Array, degree: int) -> tuple[Array, Array]:
     """Points and weights along a polyline that is cut wherever it crosses a facet. The same on all ranks."""
-    starts, steps = corners[:-1], np.diff(corners, axis=0)
+    starts = corners[:-1]
+    steps = np.diff(corners, axis=0)
     lengths = np.linalg.norm(steps, axis=1)
-    starts, steps, lengths = starts[lengths > 0], steps[lengths > 0], lengths[lengths > 0]
+    starts = starts[lengths > 0]
+    steps = steps[lengths > 0]
+    lengths = lengths[lengths > 0]
     # Stations a typical cell apart tell which cells each segment can meet.
     cell_count = mesh.topology.index_map(mesh.topology.dim).size_global
     extent = float(
@@ -94,7 +99,9 @@ def polyline_rule(mesh: Mesh, corners: Array, degree: int) -> tuple[Array, Array
     cuts = np.vstack([cuts, *(np.c_[np.arange(len(lengths)), np.full(len(lengths), end)] for end in (0, 1))])
     segment, along = np.unique(cuts, axis=0).T
     keep = (np.diff(segment) == 0) & (np.diff(along) > 1e-14)
-    segment, start, width = segment[:-1][keep].astype(int), along[:-1][keep, None], np.diff(along)[keep, None]
+    segment = segment[:-1][keep].astype(int)
+    start = along[:-1][keep, None]
+    width = np.diff(along)[keep, None]
     nodes, weights = special.roots_sh_legendre(degree * mesh.topology.dim // 2 + 2)
     points = starts[segment, None] + (start + width * nodes)[..., None] * steps[segment, None]
     return points.reshape(-1, 3), (lengths[segment, None] * width * weights).ravel()
@@ -102,7 +109,8 @@ def polyline_rule(mesh: Mesh, corners: Array, degree: int) -> tuple[Array, Array
 
 def _candidates(mesh: Mesh, points: Array, margin: float) -> tuple[Indices, Indices]:
     """Pairs of a point and a cell of this rank that may lie within `margin` of it."""
-    tree, pairs = KDTree(points), [np.zeros((2, 0), dtype=int)]
+    tree = KDTree(points)
+    pairs = [np.zeros((2, 0), dtype=int)]
     slack = 1 + (1e-6 if geometry.is_affine(mesh) and not _is_surface(mesh) else 0.5)
     cells = _near_box(mesh, points.min(axis=0) - margin, points.max(axis=0) + margin, slack > 1.1)
     for part in chunks(len(cells)):
@@ -121,7 +129,8 @@ def _candidates(mesh: Mesh, points: Array, margin: float) -> tuple[Indices, Indi
 
 def _near_box(mesh: Mesh, low: Array, high: Array, may_bulge: bool) -> Indices:
     """A cheap first sieve: drop the cells that have all their nodes beyond one face of a box."""
-    cells, x = geometry.owned_cells(mesh), mesh.geometry.x
+    cells = geometry.owned_cells(mesh)
+    x = mesh.geometry.x
     if may_bulge or len(cells) == 0:
         return cells
     pad = _TOLERANCE * np.ptp(x, axis=0).max()
@@ -142,7 +151,9 @@ def _pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]
     reference = np.tile(vertices.mean(axis=0), (len(cells), 1, 1))
     nodes = geometry.nodes(mesh, cells)
     # Offsets from a node keep their digits in a mesh that lies far from the origin.
-    points, nodes, element = points - nodes[:, 0], nodes - nodes[:, :1], geometry.coordinate_element(mesh)
+    points = points - nodes[:, 0]
+    nodes = nodes - nodes[:, :1]
+    element = geometry.coordinate_element(mesh)
 
     def miss(reference: Array) -> Array:
         return points - (geometry.tabulate(element, reference)[0] @ nodes)[:, 0]
@@ -154,7 +165,8 @@ def _pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]
     reference = np.clip(reference, 0, 1)
     if len(vertices) == mesh.topology.dim + 1:
         reference /= np.maximum(reference.sum(axis=2, keepdims=True), 1)
-    distance, size = np.linalg.norm(miss(reference), axis=1), np.linalg.norm(nodes, axis=2).max(axis=1)
+    distance = np.linalg.norm(miss(reference), axis=1)
+    size = np.linalg.norm(nodes, axis=2).max(axis=1)
     rounding = 4 * np.spacing(np.abs(mesh.geometry.x).max(initial=0))
     allowed = _TOLERANCE * size + rounding + np.minimum(2 * beside, _OFF_SURFACE * size)
     return reference[:, 0], np.where(distance <= allowed, distance, np.inf)
@@ -173,12 +185,17 @@ def _coordinates(edges: Array, vectors: Array) -> Array:
 
 def _crossings(mesh: Mesh, cells: Indices, segment: Indices, starts: Array, steps: Array) -> Array:
     """Rows (segment, position) where the segments enter or leave the cells that they are paired with."""
-    dim, nodes, rows = mesh.topology.dim, geometry.nodes(mesh, cells), []
+    dim = mesh.topology.dim
+    nodes = geometry.nodes(mesh, cells)
+    rows = []
     for simplex in split_into_simplices(dim, basix.topology(mesh.basix_cell())[dim][0]):
-        origin, edges = nodes[:, simplex[0]], nodes[:, simplex[1:]] - nodes[:, simplex[:1]]
+        origin = nodes[:, simplex[0]]
+        edges = nodes[:, simplex[1:]] - nodes[:, simplex[:1]]
         # Each barycentric coordinate is linear along the segment, and the cell is where all are positive.
-        start, slope = _coordinates(edges, starts[segment] - origin), _coordinates(edges, steps[segment])
-        start, slope = np.c_[1 - start.sum(axis=1), start], np.c_[-slope.sum(axis=1), slope]
+        start = _coordinates(edges, starts[segment] - origin)
+        slope = _coordinates(edges, steps[segment])
+        start = np.c_[1 - start.sum(axis=1), start]
+        slope = np.c_[-slope.sum(axis=1), slope]
         crosses = np.abs(slope) > 1e-12 * np.abs(slope).max(axis=1, keepdims=True)
         position = -start / np.where(crosses, slope, 1)
         on_cell = (start[:, None] + position[..., None] * slope[:, None]).min(axis=2) > -1e-7

@@ -23,8 +23,10 @@ class Simplices(NamedTuple):
 
     def split(self, first: Indices | int, second: Indices | int, position: Array | float) -> "Simplices":
         """Both parts of each simplex, divided at `position` along the edge from `first` to `second`."""
-        rows, (lower, upper) = np.arange(len(self.cells)), (self.vertices.copy() for _ in range(2))
-        start, end = self.vertices[rows, first], self.vertices[rows, second]
+        rows = np.arange(len(self.cells))
+        lower, upper = (self.vertices.copy() for _ in range(2))
+        start = self.vertices[rows, first]
+        end = self.vertices[rows, second]
         lower[rows, second] = upper[rows, first] = start + np.reshape(position, (-1, 1)) * (end - start)
         return Simplices(np.tile(self.cells, 2), np.concatenate([lower, upper]))
 

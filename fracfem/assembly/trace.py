@@ -15,7 +15,8 @@ from fracfem.model.problem import Data
 from fracfem.parallel import collective, lasting, reduce
 
 # Each cell gets one point, and a small mesh about so many in all, though no cell more than the second number.
-_POINTS, _MOST_IN_A_CELL = 2048, 12
+_POINTS = 2048
+_MOST_IN_A_CELL = 12
 
 type Sampling = Callable[[Domain, Data, Piece], tuple[Array, Array]]
 
@@ -46,7 +47,8 @@ def where_assembled(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Ar
 
 def as_in_format_1(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Array]:
     """Some 200 cell centres, picked by their original numbers. Checkpoints of format 1 were traced there."""
-    topology, cells = domain.mesh.topology, owned_cells(domain.mesh)
+    topology = domain.mesh.topology
+    cells = owned_cells(domain.mesh)
     numbers = topology.original_cell_index[: len(cells)]
     picked = numbers % (topology.index_map(topology.dim).size_global // 200 + 1) == 0
     return nodes(domain.mesh, cells[picked]).mean(axis=1), 2 + np.sin(numbers[picked])
@@ -59,7 +61,8 @@ class DataTrace:
         self, domain: Domain, data: Data, pieces: Iterable[Piece], sampling: Sampling = where_assembled
     ) -> None:
         pieces = list(pieces)
-        self._comm, self._gdim = domain.comm, domain.mesh.geometry.dim
+        self._comm = domain.comm
+        self._gdim = domain.mesh.geometry.dim
         self.factors = list({id(p.factor.function): p.factor for p in pieces if p.factor}.values())
         functions = [piece for piece in pieces if callable(piece.value) and not piece.is_ufl]
         self._functions = [(piece, *sampling(domain, data, piece)) for piece in functions]

@@ -45,7 +45,9 @@ class Likeness:
     """A copy of all that the solution of a linear system with separable data depends on."""
 
     def __init__(self, system: System, times: Array) -> None:
-        self._comm, self._derivative, free = system.comm, system.derivative, system.free
+        self._comm = system.comm
+        self._derivative = system.derivative
+        free = system.free
         self._layout: list[NDArray] = [free]  # What must be equal.
         self._mass = self._entries(system.full_mass)
         # K alone could hide a weak term, or a thin barrier, in the rounding of its strong ones.

@@ -76,14 +76,17 @@ def fit(
         0.7
     """
     started = time.perf_counter()
-    measured, family = Measurements.of(observe, times, data, sigma), Family(problem, vary, bounds or {})
-    count, unknowns = len(measured.values), len(family.names)
+    measured = Measurements.of(observe, times, data, sigma)
+    family = Family(problem, vary, bounds or {})
+    count = len(measured.values)
+    unknowns = len(family.names)
     if count - unknowns < (sigma is None) or not measured.times.any():
         raise ValueError(f"{count} data are too few, or all at t = 0, to fit {unknowns} parameters.")
     tol = checks.number("tol", tol, above=0, below=1)
     if space_tol is None:
         settings = Settings(Galerkin() if space is None else space, method, tol, petsc_options)
-        (objective, optimum), is_resolved = _searched(family, measured, settings), False
+        objective, optimum = _searched(family, measured, settings)
+        is_resolved = False
     else:
         space_tol = checks.number("space_tol", space_tol, above=0, below=1)
         space = (
@@ -109,11 +112,9 @@ def _searched(
     """From the start, or on from the `last` search."""
     objective = Objective(family, measured, predictor(family, measured, settings), settings.tol)
     if last:
-        objective.start, objective.evaluations, objective.failures = (
-            last[1].x,
-            last[0].evaluations,
-            last[0].failures,
-        )
+        objective.start = last[1].x
+        objective.evaluations = last[0].evaluations
+        objective.failures = last[0].failures
         objective.predictor.linear_solves = last[0].predictor.linear_solves
     with objective.show_progress(MPI.COMM_WORLD.rank):
         objective.evaluate(objective.start, Effort.STEP)  # What fails at the start is the user's to see.
@@ -141,7 +142,8 @@ def _searched_on_finer_meshes(
 
 
 def _result(objective: Objective, linearised: Linearisation, model: Model, seconds: float) -> Fit:
-    measured, trial = objective.measurements, linearised.trial
+    measured = objective.measurements
+    trial = linearised.trial
     misses = trial.fitted - measured.values if measured.sigma is None else trial.residuals
     stats = FitStats(
         linear_solves=objective.predictor.linear_solves,
@@ -152,5 +154,7 @@ def _result(objective: Objective, linearised: Linearisation, model: Model, secon
         total_seconds=seconds,
         failed_evaluations=objective.failures,
     )
-    values, stderr, correlation = linearised.values, linearised.stderr, linearised.correlation
+    values = linearised.values
+    stderr = linearised.stderr
+    correlation = linearised.correlation
     return Fit(values, stderr, correlation, model.problem, trial.fitted, stats, measured, model)

@@ -58,15 +58,22 @@ class Measurements:
     def of(cls, observe: Any, times: Any, data: Any, sigma: Any) -> "Measurements":
         form: Literal["one", "list", "dict"]
         if isinstance(observe, Mapping):
-            form, names, observables = "dict", list(observe), list(observe.values())
+            form = "dict"
+            names = list(observe)
+            observables = list(observe.values())
             given = {"times": times, "data": data, "sigma": sigma}
             times, data, sigma = (_by_name(argument, values, names) for argument, values in given.items())
         elif isinstance(observe, Sequence):
-            form, observables = "list", list(observe)
+            form = "list"
+            observables = list(observe)
             names = [_name(each, f"curve {index + 1}") for index, each in enumerate(observe)]
         else:
-            form, names, observables = "one", [_name(observe, "observed")], [observe]
-            times, data, sigma = [times], [data], None if sigma is None else [sigma]
+            form = "one"
+            names = [_name(observe, "observed")]
+            observables = [observe]
+            times = [times]
+            data = [data]
+            sigma = None if sigma is None else [sigma]
         if not observables or not all(_is_observable(each) for each in observables):
             raise TypeError(
                 "observe must be a quantity such as Integral(), a function of a Solution, or a list or a "

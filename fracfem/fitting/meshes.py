@@ -28,11 +28,13 @@ from fracfem.solve import compute
 from fracfem.space.elements import Galerkin
 
 # Data that the model matches to this share of their size, or of its error in space, were made on its mesh.
-_OWN_DATA, _OWN_DATA_BY_ERROR = 1e-7, 1e-3
+_OWN_DATA = 1e-7
+_OWN_DATA_BY_ERROR = 1e-3
 # Exact data without sigma have standard errors of next to nothing. A move must be this share of the value.
 _LEAST_MOVE = 1e-3
 # The check's error in time stays this far below the error of the data's mean, and below the second number.
-_BELOW_SCATTER, _LOOSEST = 0.01, 1e-5
+_BELOW_SCATTER = 0.01
+_LOOSEST = 1e-5
 
 
 class AdaptedFamily:
@@ -44,7 +46,9 @@ class AdaptedFamily:
     """
 
     def __init__(self, family: Family, measured: Measurements, settings: Settings) -> None:
-        self.family, self._given, self._settings = family, family, settings
+        self.family = family
+        self._given = family
+        self._settings = settings
         self._times = measured.run_times[measured.run_times > 0]
         self._mesh: Refined | None = None
         quantities = [curve.observable for curve in measured.curves if isinstance(curve.observable, Quantity)]
@@ -54,14 +58,16 @@ class AdaptedFamily:
 
     def adapt(self, values: Values, space_tol: float) -> tuple[bool, list[diagnostics.Diagnostic]]:
         """Tells whether the mesh has changed, and what there is to warn of."""
-        settings, problem = self._settings, self._given.build(values)
+        settings = self._settings
+        problem = self._given.build(values)
         solver = partial(compute, settings.method, settings.petsc_options)
         loop = Adaptation(solver, problem, self._times, settings.space, settings.tol, space_tol, self._goals)
         start = self._mesh and self._mesh.on(problem.domain)
         with diagnostics.collecting() as caught:
             mesh = loop.run(start).mesh
         if has_changed := mesh.domain is not (start.domain if start else problem.domain):
-            self._mesh, self.family = mesh, copy.copy(self._given)
+            self._mesh = mesh
+            self.family = copy.copy(self._given)
             self.family.place = partial(_placed, mesh)
         return has_changed, caught
 
@@ -72,7 +78,9 @@ def _placed(mesh: Refined, problem: Problem) -> Problem:
 
 def check_mesh(objective: Objective, linearised: Linearisation, model: Model) -> None:
     """Warn if a higher degree would move a parameter by more than its standard error."""
-    measured, trial, settings = objective.measurements, linearised.trial, model.settings
+    measured = objective.measurements
+    trial = linearised.trial
+    settings = model.settings
     misfit = linalg.norm(trial.residuals)
     if misfit <= _OWN_DATA * linalg.norm(measured.values / objective.scale):
         return
@@ -93,7 +101,8 @@ def check_mesh(objective: Objective, linearised: Linearisation, model: Model) ->
     change = np.where((measured.times > 0) & np.isfinite(change), change, 0)
     if misfit <= _OWN_DATA_BY_ERROR * linalg.norm(change):
         return
-    moved, least = [], _LEAST_MOVE if measured.sigma is None else 0
+    moved = []
+    least = _LEAST_MOVE if measured.sigma is None else 0
     for (name, error), move in zip(linearised.stderr.items(), -linearised.response(change), strict=True):
         if abs(move) > max(error, least * abs(linearised.values[name])):
             moved.append(f"{name} by {move:+.2g} (± {error:.2g})")

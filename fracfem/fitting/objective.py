@@ -39,8 +39,11 @@ class Objective:
     """
 
     def __init__(self, family: Family, measurements: Measurements, predictor: Predictor, tol: float) -> None:
-        self.family, self.measurements, self.predictor = family, measurements, predictor
-        self.parameters, size = family.parameters, np.abs(measurements.values).max() or 1.0
+        self.family = family
+        self.measurements = measurements
+        self.predictor = predictor
+        self.parameters = family.parameters
+        size = np.abs(measurements.values).max() or 1.0
         self.scale = (
             np.full(len(measurements.values), size) if measurements.sigma is None else measurements.sigma
         )
@@ -49,7 +52,8 @@ class Objective:
         self.is_logarithmic = np.array([p.is_logarithmic for p in self.parameters], dtype=bool)
         self.evaluations = self.failures = self.first_solves = 0
         self.failure: Exception | None = None
-        self._step, self._least = max(_STEP, np.sqrt(tol)), np.inf
+        self._step = max(_STEP, np.sqrt(tol))
+        self._least = np.inf
         self._last: tuple[bytes, Trial] | None = None
         self._progress: tqdm | None = None
 
@@ -92,7 +96,8 @@ class Objective:
                 trial = self.evaluate(x, effort)
                 return trial if np.isfinite(trial.residuals @ trial.residuals) else None
         except Exception as error:
-            self.failures, self.failure = self.failures + 1, error.with_traceback(None)
+            self.failures = self.failures + 1
+            self.failure = error.with_traceback(None)
             return None
 
     def residuals(self, x: Array, effort: Effort = Effort.STEP) -> Array:
@@ -109,7 +114,8 @@ class Objective:
 
     def jacobian(self, x: Array) -> Array:
         """By one-sided differences, which are enough to find the way."""
-        here, columns = self.residuals(x), np.zeros((len(x), len(self.scale)))
+        here = self.residuals(x)
+        columns = np.zeros((len(x), len(self.scale)))
         for index, size in enumerate(np.minimum(self.steps(x), (self.high - self.low) / 2)):
             for step in (size, -size):
                 if there := self.beside(x, index, step):
@@ -129,7 +135,8 @@ class Objective:
         names = [parameter.name for parameter in linear]
         columns = np.array([observed if name == "amplitude" else np.ones(len(observed)) for name in names])
         target = self.measurements.values - (0 if "amplitude" in names else observed)
-        columns, target = columns / self.scale, target / self.scale
+        columns = columns / self.scale
+        target = target / self.scale
         sizes = np.abs(columns).max(axis=1)
         sizes[sizes < np.sqrt(np.finfo(float).tiny)] = 1  # All has decayed, and no amplitude brings it back.
         low, high = np.array([[p.low, p.high] for p in linear]).T * sizes
@@ -151,7 +158,8 @@ class Objective:
         if self._progress is None:
             return
         if (cost := float(trial.residuals @ trial.residuals)) < self._least:
-            self._least, misfit = cost, np.sqrt(np.mean((trial.fitted - self.measurements.values) ** 2))
+            self._least = cost
+            misfit = np.sqrt(np.mean((trial.fitted - self.measurements.values) ** 2))
             best = ", ".join(f"{name} = {v:.4g}" for name, v in (self.values(x) | trial.linear).items())
             self._progress.set_postfix_str(f"rms {misfit:.3g} at {best}", refresh=False)
         self._progress.update()

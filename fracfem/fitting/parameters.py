@@ -39,7 +39,8 @@ class Parameter:
     @property
     def limits(self) -> tuple[float, float]:
         """The coordinates just inside the bounds. They may be infinite."""
-        low, high = self.coordinate(self.low), self.coordinate(self.high)
+        low = self.coordinate(self.low)
+        high = self.coordinate(self.high)
         inset = _INSET * min(high - low, 1)
         return low + inset, high - inset
 
@@ -74,12 +75,14 @@ def parameter(name: str, start: float, bounds: tuple[float, float] | None, *, is
         low, high = (0.01, 1.0) if start <= 1 else (1.001, 1.95)
     else:  # Most parameters of a model are coefficients that must keep their sign.
         keeps_sign = start >= 0 and name != "amplitude" and not is_linear
-        low, high = 0.0 if keeps_sign else -np.inf, np.inf
+        low = 0.0 if keeps_sign else -np.inf
+        high = np.inf
     if bounds is not None:
         floor = low if name == "order" or is_positive else -np.inf
         if len(bounds) != 2 or not bounds[0] < bounds[1]:
             raise ValueError(f"The bounds of {name!r} must be a pair (low, high), not {bounds!r}.")
-        low, high = float(bounds[0] if bounds[0] > 0 else max(bounds[0], floor)), float(bounds[1])
+        low = float(bounds[0] if bounds[0] > 0 else max(bounds[0], floor))
+        high = float(bounds[1])
         high = min(high, 1.99) if name == "order" else high
     if is_linear or name == "amplitude":
         start = float(np.clip(start, low, high))

@@ -57,7 +57,8 @@ def draw_fit(
             axes.plot(times, misses[points], **marker)
     name = "value"
     if len(entries) == 1:
-        name, entries = entries[0][1], [(dots, "data"), (line, "fit")]
+        name = entries[0][1]
+        entries = [(dots, "data"), (line, "fit")]
     frame.label([top, *below], name, measured.times)
     for axes in below:
         axes.axhline(0, color="grey", linewidth=0.8)

@@ -65,7 +65,9 @@ class _SharedBasis:
     """
 
     def __init__(self, job: Job, basis: ReusableBasis) -> None:
-        self.job, self.basis, self.changes = job, basis, 0
+        self.job = job
+        self.basis = basis
+        self.changes = 0
         times = job.run.times
         self._rates = 1 / times[times > 0][[0, -1]]
         self._served: list[Array] = []
@@ -100,7 +102,8 @@ class _SharedBasis:
         self.changes += self.job.work.linear_solves > before
 
     def _restart(self) -> None:
-        self.basis, self._served = self.job.integrator.reusable_basis() or self.basis, []
+        self.basis = self.job.integrator.reusable_basis() or self.basis
+        self._served = []
 
 
 @dataclass
@@ -113,7 +116,8 @@ class _Finished(Integrator):
 
 def _solution(job: Job, outcome: Outcome) -> Solution:
     """The job's solution, as if its own integrator had given this outcome."""
-    own, job = job.integrator, copy.copy(job)
+    own = job.integrator
+    job = copy.copy(job)
     job.integrator = _Finished(own.system, own.method, own.times, own.tol, outcome=outcome)
     return job.solve()
 
@@ -127,7 +131,9 @@ class Predictor(ABC):
     """
 
     def __init__(self, family: Family, measurements: Measurements, settings: Settings) -> None:
-        self._family, self._measurements, self._settings = family, measurements, settings
+        self._family = family
+        self._measurements = measurements
+        self._settings = settings
         self._times = measurements.run_times
         self.linear_solves = 0
         self.error_estimate: float | None = None
@@ -201,7 +207,8 @@ class Rescaling(Predictor):
         self._observers = [observer(first.run.system, quantity, self._times) for quantity in quantities]
 
     def __call__(self, values: Values, effort: Effort) -> Array:
-        equation, curves = self._equation(values), []
+        equation = self._equation(values)
+        curves = []
         trajectory = self._trajectory(self._shared, equation, effort)
         for observe, curve in zip(self._observers, self._measurements.curves, strict=True):
             if isinstance(observe, FluxObserver):

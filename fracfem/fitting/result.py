@@ -52,13 +52,15 @@ class Model(NamedTuple):
     def curves(self, curves: tuple[Curve, ...], times: list[Array]) -> list[Array]:
         """Each curve at its own new times. The run serves the data's times too, as those of the fit did."""
         job = self.settings.job(self.problem, np.unique(np.concatenate([*times, *(c.times for c in curves)])))
-        solution, found = job.solve(), []
+        solution = job.solve()
+        found = []
         for curve, new in zip(curves, times, strict=True):
             if isinstance(curve.observable, Quantity):
                 found.append(curve.read(solution, new))
                 continue
             # A function may normalise by its first or its last value, so those keep their places.
-            old, places = curve.times, max(len(curve.times) - 1, 1) + np.arange(len(new))
+            old = curve.times
+            places = max(len(curve.times) - 1, 1) + np.arange(len(new))
             values = curve.read(solution, np.insert(old, places[0], new))
             before = curve.read(solution, old)
             slack = _UNCHANGED * np.abs(before[np.isfinite(before)]).max(initial=0)
@@ -133,7 +135,8 @@ class Fit:
 
         Of two models for the same data, the one with the lower value is the better.
         """
-        count, misfit = len(self.fitted), self.stats.chi_square
+        count = len(self.fitted)
+        misfit = self.stats.chi_square
         if self._measurements.sigma is None:
             misfit = count * float(np.log(misfit / count)) if misfit else -np.inf
         return misfit + 2 * len(self.values)

@@ -23,22 +23,27 @@ class _Pace(NamedTuple):
 
 # Far from the data, a free descent readily sends a parameter to 0 or infinity for a slight gain, and there it
 # has no effect and no way back. So the first descents must earn their way, and only the last is free.
-_WARY, _THOROUGH = _Pace(leash=5.0, gain=1e-2), _Pace(leash=np.inf, gain=1e-7)
+_WARY = _Pace(leash=5.0, gain=1e-2)
+_THOROUGH = _Pace(leash=np.inf, gain=1e-7)
 # A descent also ends at this relative change of the coordinates, or at this slope.
-_LEAST_STEP, _LEAST_SLOPE = 1e-7, 1e-13
+_LEAST_STEP = 1e-7
+_LEAST_SLOPE = 1e-13
 # It starts anew, with a better basis or along a wall, at most so often.
 _MOST_PASSES = 12
 # A scan takes two steps a decade, and goes up to eight decades from the start.
-_SCAN_STEP, _SCAN_STEPS = np.log(10) / 2, 16
+_SCAN_STEP = np.log(10) / 2
+_SCAN_STEPS = 16
 # It turns back where the sum of squares is this many times its least. Lower ridges are crossed.
 _RIDGE = 4.0
 # It also does on a new plateau: the sum has changed by the first share, and then changes by under the second.
-_CHANGED, _SETTLED = 0.1, 0.005
+_CHANGED = 0.1
+_SETTLED = 0.005
 # And where a point that is no lower takes more solves than this, and than twice those of the start: at a
 # vanishing diffusivity beside a velocity, the cost grows without bound.
 _DEAR = 60
 # A scan must gain this share to be more than its own roughness, and may lead on so often.
-_GAIN, _MOST_SCANS = 1e-3, 5
+_GAIN = 1e-3
+_MOST_SCANS = 5
 # Residuals that change by less than this share of the data, when a parameter doubles, lie on a plateau.
 _LEVEL = 1e-6
 # So does a parameter whose logarithm has a standard error above this.
@@ -92,13 +97,15 @@ def _cost(objective: Objective, x: Array, effort: Effort) -> float:
 def _scan(objective: Objective, x: Array, cost: float | None = None) -> Array | None:
     """The lowest point on the lines through x along each positive parameter, if it is lower than x."""
     here = _cost(objective, x, Effort.SCAN) if cost is None else cost
-    best, least = None, (1 - _GAIN) * here
+    best = None
+    least = (1 - _GAIN) * here
     for ray in _rays(objective, x):
         previous = here
         for point in ray:
             before = objective.predictor.linear_solves
             if (found := _cost(objective, point, Effort.SCAN)) < least:
-                best, least = point, found
+                best = point
+                least = found
             elif objective.predictor.linear_solves - before > max(_DEAR, 2 * objective.first_solves):
                 break
             has_settled = abs(found - here) > _CHANGED * here and abs(found - previous) < _SETTLED * found
@@ -112,16 +119,19 @@ def _rays(objective: Objective, x: Array) -> Iterator[Array]:
     """Points that lead away from x, in the shape (point, coordinate). The way towards the start is first."""
     grid = _SCAN_STEP * np.arange(-_SCAN_STEPS, _SCAN_STEPS + 1)
     for index in np.flatnonzero(objective.is_logarithmic):
-        here, half = x[index], _SCAN_STEP / 2
+        here = x[index]
+        half = _SCAN_STEP / 2
         places = grid + (here + half) % _SCAN_STEP - half
         places = places[(objective.low[index] < places) & (places < objective.high[index])]
-        down, up = places[places < here - half][::-1], places[places > here + half]
+        down = places[places < here - half][::-1]
+        up = places[places > here + half]
         for way in (down, up) if here > 0 else (up, down):
             yield np.where(np.arange(len(x)) == index, way[:, None], x)
 
 
 def _descend(objective: Objective, x: Array, pace: _Pace) -> Optimum:
-    low, high = objective.low, objective.high
+    low = objective.low
+    high = objective.high
     optimum = Optimum(x, np.inf, has_converged=False, is_doubtful=True)
     for _ in range(_MOST_PASSES):
         if _cost(objective, optimum.x, Effort.STEP) == np.inf:
@@ -139,7 +149,8 @@ def _descend(objective: Objective, x: Array, pace: _Pace) -> Optimum:
 
 def _least_squares(objective: Objective, start: Array, low: Array, high: Array, pace: _Pace) -> Optimum:
     """SciPy's first trust region is as large as its start. So it sees `y = 1 + x − start`."""
-    pull, count = objective.is_logarithmic / pace.leash, len(objective.scale)
+    pull = objective.is_logarithmic / pace.leash
+    count = len(objective.scale)
 
     def at(y: Array) -> Array:
         return np.clip(start + (y - 1), low, high)
@@ -149,7 +160,8 @@ def _least_squares(objective: Objective, start: Array, low: Array, high: Array, 
         return np.r_[r, np.sqrt(r @ r) * pull * (y - 1)]
 
     def jacobian(y: Array) -> Array:
-        r, slopes = objective.residuals(at(y)), objective.jacobian(at(y))
+        r = objective.residuals(at(y))
+        slopes = objective.jacobian(at(y))
         size = np.sqrt(r @ r)
         return np.vstack([slopes, size * np.diag(pull) + np.outer(pull * (y - 1), r @ slopes / (size or 1))])
 
@@ -171,7 +183,8 @@ def _least_squares(objective: Objective, start: Array, low: Array, high: Array, 
 
 def _walls(objective: Objective, x: Array, low: Array, high: Array) -> tuple[Array, Array]:
     """The bounds, drawn in to x on each side where the model fails a step away."""
-    low, high = low.copy(), high.copy()
+    low = low.copy()
+    high = high.copy()
     for index, step in enumerate(objective.steps(x)):
         if x[index] + step < high[index] and not objective.beside(x, index, step):
             high[index] = x[index]

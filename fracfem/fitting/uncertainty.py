@@ -13,7 +13,8 @@ from fracfem.fitting.search import Optimum
 # A column of the Jacobian below this share of the curves is the noise of its differences.
 _NOISE = 1e-7
 # Unit columns with a combination shorter than this cannot be told apart, if they have that share in it.
-_FLAT, _INVOLVED = 1e-4, 0.01
+_FLAT = 1e-4
+_INVOLVED = 0.01
 # A positive parameter below this share of its start may be on its way to 0.
 _VANISHING = 1e-3
 # Residuals below this share of the data say nothing about the model: they may be the solver's errors.
@@ -29,7 +30,8 @@ class Linearisation:
     """
 
     def __init__(self, objective: Objective, optimum: Optimum) -> None:
-        self._objective, self._optimum = objective, optimum
+        self._objective = objective
+        self._optimum = optimum
         self.trial = trial = objective.evaluate(optimum.x, Effort.FINAL)
         self.error_estimate = objective.predictor.error_estimate
         found = objective.values(optimum.x) | trial.linear
@@ -51,10 +53,12 @@ class Linearisation:
         self._find_vanished()
 
     def _add_linear_columns(self) -> None:
-        objective, trial = self._objective, self.trial
+        objective = self._objective
+        trial = self.trial
         size = float(np.abs(objective.measurements.values).max()) or 1.0
         for parameter in objective.family.linear:
-            name, value = parameter.name, trial.linear[parameter.name]
+            name = parameter.name
+            value = trial.linear[parameter.name]
             shape = trial.observed if name == "amplitude" else np.ones(len(trial.observed))
             self._units[name] = unit = size / max(np.abs(shape).max(), np.sqrt(np.finfo(float).tiny))
             self._columns[name] = unit * shape / objective.scale
@@ -63,10 +67,13 @@ class Linearisation:
 
     def _add_column(self, index: int) -> None:
         """By a central difference, or a one-sided one beside a bound."""
-        objective, x = self._objective, self._optimum.x
-        parameter, step = objective.parameters[index], objective.steps(x)[index]
+        objective = self._objective
+        x = self._optimum.x
+        parameter = objective.parameters[index]
+        step = objective.steps(x)[index]
         step = min(step, (objective.high[index] - objective.low[index]) / 2)
-        failures, (low, high) = objective.failures, parameter.reach
+        failures = objective.failures
+        low, high = parameter.reach
         sides = [
             objective.beside(x, index, s) if low <= x[index] + s <= high else None for s in (-step, step)
         ]
@@ -89,10 +96,12 @@ class Linearisation:
 
     def _find_vanished(self) -> None:
         """A logarithm never arrives at the bound 0. Its column fades instead, and is taken anew from 0."""
-        objective, x = self._objective, self._optimum.x
+        objective = self._objective
+        x = self._optimum.x
         steps = dict(zip(self.values, self.response(-self.trial.residuals), strict=True))
         for index, parameter in enumerate(objective.parameters):
-            name, value = parameter.name, self.values[parameter.name]
+            name = parameter.name
+            value = self.values[parameter.name]
             if not (parameter.is_logarithmic and parameter.low == 0 and value < _VANISHING * parameter.start):
                 continue
             has_faded = linalg.norm(self._columns[name]) <= _NOISE * self._size
@@ -102,11 +111,9 @@ class Linearisation:
             ):
                 column = self._gain * (there.observed - self.trial.observed) / _VANISHING
                 if linalg.norm(column) > _NOISE * self._size / _VANISHING:
-                    self._columns[name], self._units[name], self._on_bounds[name] = (
-                        column,
-                        parameter.start,
-                        "",
-                    )
+                    self._columns[name] = column
+                    self._units[name] = parameter.start
+                    self._on_bounds[name] = ""
                     self._decompose()
 
     @property
@@ -135,7 +142,8 @@ class Linearisation:
 
     def doubts(self) -> list[str]:
         """Each is the text of a warning."""
-        doubts, stderr = [], self.stderr
+        doubts = []
+        stderr = self.stderr
         if names := [name for name, error in stderr.items() if error == np.inf]:
             fault = f"tell {' and '.join(names)} apart" if len(names) > 1 else f"determine {names[0]}"
             doubts.append(f"The data cannot {fault}. Vary fewer parameters, or observe more.")
@@ -156,7 +164,9 @@ class Linearisation:
 
     def _shortfall(self, is_stationary_due: bool) -> str:
         """Why this is not the optimum, if that can be seen."""
-        measured, scale, residuals = self._objective.measurements, self._objective.scale, self.trial.residuals
+        measured = self._objective.measurements
+        scale = self._objective.scale
+        residuals = self.trial.residuals
         if linalg.norm(residuals) <= _EXACT * linalg.norm(measured.values / scale):
             return ""
         if not self._optimum.has_converged:

@@ -35,7 +35,8 @@ def owned_cells(mesh: Mesh) -> Indices:
 
 def outer_facets(mesh: Mesh) -> Indices:
     """This rank's own facets that have one cell."""
-    topology, dim = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dim = mesh.topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)
     if dim > 1 or mesh.comm.size == 1:
@@ -121,7 +122,8 @@ def clear_spare_coordinates(mesh: Mesh) -> None:
 
     Forms ignore them, but the search for a point does not.
     """
-    x, gdim = mesh.geometry.x, mesh.geometry.dim
+    x = mesh.geometry.x
+    gdim = mesh.geometry.dim
     spare = x[:, gdim:]
     is_tilted = spare.any() and np.ptp(spare, axis=0).max() > _FLAT * np.abs(x).max()
     if reduce(mesh.comm, is_tilted):

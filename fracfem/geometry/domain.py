@@ -69,7 +69,8 @@ class Domain:
         require_communicators(mesh.comm, mesh.ufl_domain())
         _check_cell_type(mesh)
         clear_spare_coordinates(mesh)
-        self.mesh, self.symmetry = mesh, symmetry
+        self.mesh = mesh
+        self.symmetry = symmetry
         self.regions = Groups("region", mesh, mesh.topology.dim, cell_tags, regions or {})
         self.boundaries = Groups("boundary", mesh, mesh.topology.dim - 1, facet_tags, boundaries or {})
         self.slits = slits or _VOUCHERS.get(mesh, _Voucher()).slits

@@ -64,7 +64,9 @@ class Groups(Mapping[str | int, Entities]):
         tags: dmesh.MeshTags | None,
         named: Mapping[str | int, Selection],
     ) -> None:
-        self.kind, self._mesh, self._dim = kind, mesh, dim
+        self.kind = kind
+        self._mesh = mesh
+        self._dim = dim
         self._groups: dict[str | int, Marker | Entities | Deferred] = {}
         self.left_out: Mapping[str | int, str] = {}
         self.marked = {

@@ -47,7 +47,8 @@ def check_boundary(domain: Domain, name: Name) -> None:
 
 
 def _once[T](question: Callable[..., T], domain: Domain, *arguments: Any) -> T:
-    answers, key = _ANSWERS.setdefault(domain, {}), (question, *arguments)
+    answers = _ANSWERS.setdefault(domain, {})
+    key = (question, *arguments)
     if key not in answers:
         answers[key] = question(domain, *arguments)
     return answers[key]
@@ -97,7 +98,8 @@ def _lost_to_rounding(mesh: dmesh.Mesh, groups: Groups, name: Name, dim: int) ->
 
     It counts only if the marker's edge follows the mesh. A lone node on a staircase is of no account.
     """
-    marker, members = groups.marked[name], groups[name]
+    marker = groups.marked[name]
+    members = groups[name]
     largest = reduce(mesh.comm, np.abs(mesh.geometry.x).max(initial=0), MPI.MAX)
     decimals = _DIGITS - int(np.ceil(np.log10(largest)))
 
@@ -150,7 +152,8 @@ def _gap(domain: Domain) -> _Gap | None:
         return None
     corners = _vertices(mesh, mesh.topology.dim)[: len(labels)]
     named = np.flatnonzero(labels)
-    of_free, of_named = corners.take(free, axis=0), corners.take(named, axis=0)
+    of_free = corners.take(free, axis=0)
+    of_named = corners.take(named, axis=0)
     is_rim = _touching(of_free, _marked(mesh, of_named))
     rim = of_free[is_rim]
     shore = named[_touching(of_named, _marked(mesh, rim))]
@@ -186,7 +189,8 @@ def _boundary_fault(domain: Domain, name: Name) -> str | None:
         return _emptiness(domain.boundaries, name, "facet")
     if name not in domain.boundaries.marked:
         return None
-    mesh, dim = domain.mesh, domain.mesh.topology.dim - 1
+    mesh = domain.mesh
+    dim = domain.mesh.topology.dim - 1
     strays = _stray_facets(mesh, domain.boundaries[name])
     if (place := _place(mesh, dim, strays)) is None:
         return _marker_fault(domain, domain.boundaries, name, dim)
@@ -204,10 +208,12 @@ def _stray_facets(mesh: dmesh.Mesh, members: Indices) -> Indices:
     A surface drawn through the interior encloses no cell, and leaves the boundary that it meets. A marker
     that cuts a corner, or has too wide a margin, does one or the other.
     """
-    topology, dim = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dim = mesh.topology.dim
     own = members[members < topology.index_map(dim - 1).size_local]
     is_outer = np.isin(own, outer_facets(mesh))
-    inner, corners = own[~is_outer], _vertices(mesh, dim - 1)
+    inner = own[~is_outer]
+    corners = _vertices(mesh, dim - 1)
     inner_count, outer_count = reduce(mesh.comm, [len(inner), int(is_outer.sum())])
     if inner_count == 0:
         return inner

@@ -20,15 +20,20 @@ _SMALL_MESH = 100_000
 
 def misfit(mesh: Mesh, slits: bool) -> str | None:
     """Each rank searches its own cells. Parts on different ranks can meet only in cells on the boundary."""
-    topology, dim, comm = mesh.topology, mesh.topology.dim, lasting(mesh.comm)
-    element, nodes = coordinate_element(mesh), mesh.geometry.dofmaps[0]
+    topology = mesh.topology
+    dim = mesh.topology.dim
+    comm = lasting(mesh.comm)
+    element = coordinate_element(mesh)
+    nodes = mesh.geometry.dofmaps[0]
     is_equispaced = element.degree < 3 or element.lagrange_variant == basix.LagrangeVariant.equispaced
     is_known = nodes.shape[1] in DEGREES[topology.cell_type.name] and is_equispaced
     is_small = topology.index_map(dim).size_global <= _SMALL_MESH
     if not (is_known and (is_small or topology.index_maps(dim - 1))):
         return None
-    outer, x = outer_facets(mesh), mesh.geometry.x[:, : mesh.geometry.dim]
-    count, to_cells = len(basix.topology(mesh.basix_cell())[-2]), topology.connectivity(dim - 1, dim)
+    outer = outer_facets(mesh)
+    x = mesh.geometry.x[:, : mesh.geometry.dim]
+    count = len(basix.topology(mesh.basix_cell())[-2])
+    to_cells = topology.connectivity(dim - 1, dim)
     facets = topology.connectivity(dim, dim - 1).array.reshape(-1, count)
     with collective(comm):
         found = _search(mesh, x, nodes, np.isin(facets, outer), slits) if is_small else []

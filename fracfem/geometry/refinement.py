@@ -28,7 +28,8 @@ _REACH = 0.76
 
 
 def require_refinable(domain: Domain) -> None:
-    name, degree = domain.mesh.topology.cell_type.name, coordinate_element(domain.mesh).degree
+    name = domain.mesh.topology.cell_type.name
+    degree = coordinate_element(domain.mesh).degree
     if name in ("quadrilateral", "hexahedron") or degree > 2:
         cells = f"cells of order {degree}" if degree > 2 else f"{name} cells"
         raise ValueError(
@@ -41,8 +42,10 @@ class Roots:
     """The given domain, with the cells of all ranks in a row."""
 
     def __init__(self, domain: Domain) -> None:
-        self.domain, mesh = domain, domain.mesh
-        self.dim, self._own = mesh.topology.dim, owned_cells(mesh)
+        self.domain = domain
+        mesh = domain.mesh
+        self.dim = mesh.topology.dim
+        self._own = owned_cells(mesh)
         self.nodes = self.gather(nodes(mesh, self._own))  # (cell, node, axis)
         vertices = mesh.topology.connectivity(self.dim, 0).array.reshape(-1, self.dim + 1)[self._own]
         numbers = mesh.topology.index_map(0).local_to_global(vertices.ravel())
@@ -60,7 +63,8 @@ class Roots:
     @cached_property
     def boundaries(self) -> dict:
         """For each name, whether each (cell, local facet) is in it."""
-        groups, facets = self.domain.boundaries, _facets(self.domain.mesh)
+        groups = self.domain.boundaries
+        facets = _facets(self.domain.mesh)
         return {name: self.gather(groups.mask(name)[facets]) for name in groups}
 
     @cached_property
@@ -129,21 +133,28 @@ class Leaves:
         A cell with a new vertex on any edge is halved too, always at its longest edge, until none is left.
         Neighbours agree on the longest edge of the facet between them, so the mesh stays conforming.
         """
-        x, cells, root, corners = self.x, self.cells, self.root, self.corners
+        x = self.x
+        cells = self.cells
+        root = self.root
+        corners = self.corners
         pairs = np.array(basix.topology(self.roots.domain.mesh.basix_cell())[1])
-        shortest, split = _SHORTEST_EDGE * np.abs(x).max(), _SplitEdges()
-        counts, grading = counts.copy(), grading.copy()
+        shortest = _SHORTEST_EDGE * np.abs(x).max()
+        split = _SplitEdges()
+        counts = counts.copy()
+        grading = grading.copy()
         rows = np.flatnonzero((counts > 0) | (grading > 0))
         while len(rows):
             ends = cells[rows][:, pairs]  # (cell, edge, end)
-            keys, lengths = _keys(ends), np.linalg.norm(x[ends[..., 0]] - x[ends[..., 1]], axis=2)
+            keys = _keys(ends)
+            lengths = np.linalg.norm(x[ends[..., 0]] - x[ends[..., 1]], axis=2)
             longest = lengths.max(axis=1)
             if (graded := rows[grading[rows] > 0]).size:
                 grading[graded] *= _is_near(x[cells[graded]], points)
             is_wanted = ((counts[rows] > 0) | (grading[rows] > 0)) & (longest > shortest)
             chosen = is_wanted | split.holds(keys).any(axis=1)
             edge = np.where(lengths == longest[:, None], keys, -1).argmax(axis=1)[chosen]
-            rows, (first, second) = rows[chosen], pairs[edge].T
+            rows = rows[chosen]
+            first, second = pairs[edge].T
             x, middle = split.add(keys[chosen, edge], x)
 
             # The new vertex replaces one end of the edge in the cell's own row, and the other in a new row.
@@ -165,8 +176,10 @@ class Leaves:
 
     def distributed(self) -> Refined:
         """A domain with the groups and the symmetry of the given one, shared evenly among its ranks."""
-        given, links = self.roots.domain, self.roots.cells_per_facet
-        comm, element = given.comm, given.mesh.ufl_domain().ufl_coordinate_element()
+        given = self.roots.domain
+        links = self.roots.cells_per_facet
+        comm = given.comm
+        element = given.mesh.ufl_domain().ufl_coordinate_element()
         cells, x = self._nodes() if comm.rank == 0 else (np.zeros((0, self.roots.nodes.shape[1])), self.x[:0])
         x = x[:, : given.mesh.geometry.dim]
         mesh = dmesh.create_mesh(comm, cells, ufl.Mesh(element), x, cell_partitioner(comm, links), links)
@@ -185,10 +198,8 @@ class Leaves:
             mesh, regions=regions, boundaries=boundaries, symmetry=given.symmetry, slits=given.slits
         )
         domain.vouch()
-        domain.regions.left_out, domain.boundaries.left_out = (
-            given.regions.left_out,
-            given.boundaries.left_out,
-        )
+        domain.regions.left_out = given.regions.left_out
+        domain.boundaries.left_out = given.boundaries.left_out
         return Refined(domain, self, rows)
 
     def in_root(self, rows: Indices, points: Array) -> Array:
@@ -203,7 +214,8 @@ class Leaves:
         keys = _keys(self.cells[:, basix.topology(element.cell_type)[1]])
         edges = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
         cells = np.hstack([self.cells, len(self.x) + edges])
-        x, points = np.zeros((cells.max() + 1, 3)), self.in_root(np.arange(len(cells)), element.points)
+        x = np.zeros((cells.max() + 1, 3))
+        points = self.in_root(np.arange(len(cells)), element.points)
         x[cells] = tabulate(element, points)[0] @ self.roots.nodes[self.root]
         return cells, x
 
@@ -213,7 +225,8 @@ class _SplitEdges:
 
     def __init__(self) -> None:
         # The last key is above all others, so that every search lands on an entry.
-        self._keys, self._middles = np.array([np.iinfo(np.int64).max]), np.array([-1])
+        self._keys = np.array([np.iinfo(np.int64).max])
+        self._middles = np.array([-1])
 
     def holds(self, keys: Indices) -> NDArray[np.bool_]:
         return self._keys[np.searchsorted(self._keys, keys)] == keys

@@ -39,7 +39,8 @@ class Box(Domain):
         regions: Mapping[Name, Entities] | None = None,
         symmetry: Symmetry = None,
     ) -> None:
-        x, boundaries = mesh.geometry.x, dict[Name, Deferred]()
+        x = mesh.geometry.x
+        boundaries = dict[Name, Deferred]()
         self._sides = np.zeros(len(x), dtype=np.uint8)  # A bit for each side.
         for axis, names in enumerate(SIDES[: mesh.topology.dim]):
             for end, name in enumerate(names):
@@ -74,7 +75,8 @@ def _facets_on(mesh: dmesh.Mesh, sides: NDArray[np.uint8]) -> tuple[Indices, Ind
 
 
 def _numbered_facets(mesh: dmesh.Mesh, sides: NDArray[np.uint8], bit: int) -> Entities:
-    dim, (cells, local) = mesh.topology.dim, _facets_on(mesh, sides & np.uint8(bit))
+    dim = mesh.topology.dim
+    cells, local = _facets_on(mesh, sides & np.uint8(bit))
     mesh.topology.create_connectivity(dim, dim - 1)
     return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells, local]
 
@@ -234,7 +236,8 @@ def box(
 
 
 def _stretched(dim: int, lower: Any, upper: Any, n: Any, symmetry: Symmetry, comm: MPI.Comm) -> Box:
-    low, high = checks.finite_array("lower", lower), checks.finite_array("upper", upper)
+    low = checks.finite_array("lower", lower)
+    high = checks.finite_array("upper", upper)
     if low.shape != (dim,) or high.shape != (dim,) or (low >= high).any():
         raise ValueError(
             f"lower and upper must have {dim} coordinates, each less in lower, not {lower!r} and {upper!r}."

@@ -25,12 +25,14 @@ def slab_mesh(comm: MPI.Comm, dim: int, n: int) -> dmesh.Mesh:
     layers = np.arange(comm.size + 1) * n // comm.size
     low, high = layers[comm.rank : comm.rank + 2]
     offsets = (np.array(_SIMPLICES[dim])[..., None] >> np.arange(dim)) & 1
-    strides, plane = (n + 1) ** np.arange(dim), (n + 1) ** (dim - 1)
+    strides = (n + 1) ** np.arange(dim)
+    plane = (n + 1) ** (dim - 1)
     boxes = strides[:-1] @ np.indices([n] * (dim - 1)).reshape(dim - 1, -1)[::-1]
     bottom = (boxes[:, None, None] + offsets @ strides).reshape(-1, dim + 1)  # The cells of layer 0.
 
     # Ghost cells have a whole facet on the slab's lower or upper face.
-    upper_vertices, per_layer = (bottom >= plane).sum(axis=1), len(bottom)
+    upper_vertices = (bottom >= plane).sum(axis=1)
+    per_layer = len(bottom)
     below = (low - 1) * per_layer + np.flatnonzero((upper_vertices == dim) & (low > 0))
     above = high * per_layer + np.flatnonzero((upper_vertices == 1) & (high < n))
     cell_map, cell_numbers = _index_map(comm, layers * per_layer, np.r_[below, above])
@@ -45,7 +47,8 @@ def slab_mesh(comm: MPI.Comm, dim: int, n: int) -> dmesh.Mesh:
     local = np.empty(np.ptp(vertices) + 1, dtype=np.int32)
     local[vertices - vertices.min()] = np.arange(len(vertices))
     cells -= vertices.min()
-    dofmap, x = local[cells], vertices[:, None] // strides % (n + 1) / n
+    dofmap = local[cells]
+    x = vertices[:, None] // strides % (n + 1) / n
 
     cell_type = dmesh.CellType.triangle if dim == 2 else dmesh.CellType.tetrahedron
     element = basix.ufl.element("Lagrange", cell_type.name, 1, shape=(dim,))

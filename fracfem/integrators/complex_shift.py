@@ -14,7 +14,9 @@ class _Preconditioned:
     """`(|μ| M + K)⁻¹ (μ M + K)` on vectors that hold the real parts, then the imaginary ones."""
 
     def __init__(self, system: SemidiscreteSystem, solver: ShiftedSolver, shift: complex) -> None:
-        self._mass, self._solver, self._excess = system.mass, solver, shift - abs(shift)
+        self._mass = system.mass
+        self._solver = solver
+        self._excess = shift - abs(shift)
 
     def precondition(self, z: NDArray) -> Array:
         return np.r_[self._solver.solve(z.real), self._solver.solve(z.imag)]

@@ -25,11 +25,15 @@ class _Stage:
     """`σ M w + K w − R(w) = rhs`, scaled so that its Jacobian has entries near 1."""
 
     def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
-        self._system, self._nonlinear = system, nonlinear
+        self._system = system
+        self._nonlinear = nonlinear
         self.jacobian = system.mass.blank()
 
     def pose(self, t: float, shift: float, rhs: Array) -> None:
-        self._t, self._shift, self._rhs, self._stiffness = t, shift, rhs, self._system.stiffness_at(t)
+        self._t = t
+        self._shift = shift
+        self._rhs = rhs
+        self._stiffness = self._system.stiffness_at(t)
         diagonal = shift * self._system.mass.diagonal() + self._stiffness.diagonal()
         self.scale = self._system.global_size / float(reduce(self._system.comm, diagonal.sum()))
         self._linear_diagonal = self.scale * np.abs(diagonal)
@@ -65,9 +69,11 @@ class NewtonSolver:
     """Solves `σ M w + K w − R(w) = rhs`, and checks each result by its true residual."""
 
     def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
-        self._stage, self._policy = _Stage(system, nonlinear), replace(system.policy, symmetric=False)
+        self._stage = _Stage(system, nonlinear)
+        self._policy = replace(system.policy, symmetric=False)
         self._nonlinear = nonlinear
-        self._snes, self._is_set_up = PETSc.SNES().create(system.comm), False
+        self._snes = PETSc.SNES().create(system.comm)
+        self._is_set_up = False
         self._x, residual = system.mass.mat.createVecs()
         self._snes.setFunction(self._stage.residual, residual)
         self._snes.setJacobian(self._stage.linearise, self._stage.jacobian.mat)
@@ -96,7 +102,9 @@ class NewtonSolver:
         self._snes.getKSP().setTolerances(rtol=_LINEAR_RTOL, atol=TINY * _LINEAR_RTOL)
 
     def _iterate(self) -> None:
-        snes, policy, work = self._snes, self._policy, self._policy.work
+        snes = self._snes
+        policy = self._policy
+        work = self._policy.work
         if self._is_set_up:
             snes.solve(None, self._x)
         else:
@@ -105,7 +113,8 @@ class NewtonSolver:
                 snes.solve(None, self._x)
             self._is_set_up = True
             work.solver = f"Newton + {residual_check.solver_name(snes.getKSP())}"
-        reason, iterations = snes.getConvergedReason(), snes.getIterationNumber()
+        reason = snes.getConvergedReason()
+        iterations = snes.getIterationNumber()
         if reason <= 0:
             is_linear = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
             raise SolverError(
@@ -138,7 +147,7 @@ class NewtonSolver:
                 self._tighten()
                 self._iterate()
         raise SolverError(
-            f"Newton's method ({self._snes.getType()} + {residual_check.solver_name(self._snes.getKSP())}) does not "
-            f"solve the system: it reports success, but leaves a relative residual of {miss / of_guess:.1e}. "
-            "Choose other petsc_options, or take more steps."
+            f"Newton's method ({self._snes.getType()} + {residual_check.solver_name(self._snes.getKSP())}) "
+            "does not solve the system: it reports success, but leaves a relative residual of "
+            f"{miss / of_guess:.1e}. Choose other petsc_options, or take more steps."
         )

@@ -23,7 +23,8 @@ class SpaceTimeIntegrator(Integrator[SpectralGalerkin]):
 
 def _solve(system: SemidiscreteSystem, method: SpectralGalerkin, final_time: float) -> Expansion:
     """The real Schur form of S makes the system block triangular. A 2 × 2 block is one complex solve."""
-    size, stiffness = method.functions, system.stiffness_at(0.0)
+    size = method.functions
+    stiffness = system.stiffness_at(0.0)
     require_memory(
         system.comm, 24.0 * size * system.size, f"{size} time functions", "Use fewer, or Krylov()."
     )

@@ -34,7 +34,9 @@ class Expansion(Trajectory):
         coefficients: Callable[[Array], Array],
         times: Array | None = None,
     ) -> None:
-        self._comm, self._blocks, self._coefficients = comm, blocks, coefficients
+        self._comm = comm
+        self._blocks = blocks
+        self._coefficients = coefficients
         self._splits = np.cumsum([len(block) for block in blocks])[:-1]
         self._times = np.zeros(0) if times is None else np.unique(times)
         self._table = coefficients(self._times) if times is not None else None
@@ -64,11 +66,14 @@ class Samples(Trajectory):
     """w at increasing `times` only."""
 
     def __init__(self, comm: MPI.Comm, times: Array, states: Array) -> None:
-        self._comm, self._times, self._states = comm, times, states
+        self._comm = comm
+        self._times = times
+        self._states = states
 
     def _rows(self, times: Array) -> NDArray[np.integer]:
         rows = np.searchsorted(self._times, times)
-        below, above = np.maximum(rows - 1, 0), np.minimum(rows, len(self._times) - 1)
+        below = np.maximum(rows - 1, 0)
+        above = np.minimum(rows, len(self._times) - 1)
         rows = np.where(times - self._times[below] < self._times[above] - times, below, above)
         if (missing := np.abs(self._times[rows] - times) > 1e-12 * times).any():
             raise ValueError(

@@ -13,7 +13,8 @@ from fracfem.laplace.signals import Signal
 
 DEGREE = 15
 # The scan that every panel must reproduce. A pulse of two spacings, a 2000th of the run, cannot hide from it.
-_EVEN_SAMPLES, _GEOMETRIC_SAMPLES = 4096, 999
+_EVEN_SAMPLES = 4096
+_GEOMETRIC_SAMPLES = 999
 # Where kinks are close together, the scan is refined until it sees a spike as narrow, up to this size.
 _MOST_SAMPLES = 2**17
 # A close-up is this many times narrower than the rows of the longest table.
@@ -23,7 +24,8 @@ _SCAN_OFFSET = 0.382
 # The scan and the first panels start this many times earlier than the earliest response.
 _HEAD_START = 64
 # A sparse scan goes on towards 0 for so many decades, since a burst at the start may be all that there is.
-_EARLY_DECADES, _SAMPLES_PER_DECADE = 15, 4
+_EARLY_DECADES = 15
+_SAMPLES_PER_DECADE = 4
 # A panel at 0 is cut at a 16th, not halved, since it takes many decades to close in on a singularity.
 _CUT_AT_ZERO = 16
 # Changes below this share of the function's size may be rounding in the user's formula.
@@ -31,16 +33,20 @@ _NOISE = 1e-8
 # So may changes below this share of its value, if the formula is in single precision.
 _SINGLE_PRECISION = 2 * float(np.finfo(np.float32).eps)
 # Any other noise is measured in so many close-ups. The misfits that it causes differ by up to this factor.
-_CLOSE_UPS, _SCATTER = 9, 8
+_CLOSE_UPS = 9
+_SCATTER = 8
 # A noisy function gets so many panels. Their errors then average out, to well below the one that is reported.
 _AVERAGING_PANELS = 256
 # A mismatch between panels above this share is a jump, or in the slope a kink. It is well above the noise.
 _VISIBLE_JUMP = 1e-6
 # Splitting stops at so many panels, at too few floats for 16 distinct nodes, or short of underflow.
-_MOST_PANELS, _FEWEST_FLOATS, _NARROWEST = 50_000, 256, 1e-250
+_MOST_PANELS = 50_000
+_FEWEST_FLOATS = 256
+_NARROWEST = 1e-250
 
 # A panel at 0, where the function may be infinite, takes nodes that leave out the ends.
-_NODES, _OPEN_NODES = chebyshev.chebpts2(DEGREE + 1), chebyshev.chebpts1(DEGREE + 1)
+_NODES = chebyshev.chebpts2(DEGREE + 1)
+_OPEN_NODES = chebyshev.chebpts1(DEGREE + 1)
 _DEGREES = np.arange(DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE))
 _OPEN_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_OPEN_NODES, DEGREE))
@@ -67,7 +73,8 @@ class _Scan:
         geometric = np.geomspace(earliest / _HEAD_START, final_time, _GEOMETRIC_SAMPLES)
         early = geometric[0] * np.logspace(-_EARLY_DECADES, 0, _EARLY_DECADES * _SAMPLES_PER_DECADE)
         self.head = float(geometric[0])  # Before this, the function counts only by its integral.
-        self.function, self._times = function, np.unique(np.r_[early, even, geometric])
+        self.function = function
+        self._times = np.unique(np.r_[early, even, geometric])
         self._values = np.array([function(t) for t in self._times.tolist()])
         # The mean of |g| over the run, and roughly its integral up to the earliest response.
         self.typical = float(np.trapezoid(np.abs(self._values), self._times)) / final_time
@@ -85,7 +92,8 @@ class _Scan:
         coefficients = to_series @ values
 
         inside = slice(*np.searchsorted(self._times, t[[0, -1]] if start > 0 else [0, end]))
-        scan, scanned = self._times[inside], self._values[inside]
+        scan = self._times[inside]
+        scanned = self._values[inside]
         angles = np.arccos(2 * (scan - start) / (end - start) - 1)
         deviation = np.cos(angles[:, None] * _DEGREES) @ coefficients - scanned
         if start == 0:  # Before the first node, a deviation counts by how long it can have lasted.
@@ -164,7 +172,8 @@ def _resolve(scan: _Scan, first_edges: Array, declared: list[float], accuracy: f
     mass = 0.0  # ∫ |g| over the panels that are done.
     while pending:
         panel = pending.pop()
-        width, size = panel.end - panel.start, np.abs(panel.values).max()
+        width = panel.end - panel.start
+        size = np.abs(panel.values).max()
         scale = scan.early_mass / width if panel.start == 0 else max(size, mass / panel.end)
         noise = rounding(panel.times, panel.values) if panel.start > 0 else 0.0
         is_too_narrow = width < max(_FEWEST_FLOATS * np.spacing(panel.end), _NARROWEST)
@@ -201,16 +210,19 @@ def _jumps_and_kinks(
     edges: Array, series: Array, misfits: Array, known: list[float], typical: float
 ) -> tuple[Array, Array]:
     """From the mismatch of neighbours, since bisection may land on a break that neither side sees."""
-    inner, widths = edges[1:-1], np.diff(edges)
+    inner = edges[1:-1]
+    widths = np.diff(edges)
     signs = (-1.0) ** _DEGREES  # T_m(±1) = (±1)^m, and T_m'(±1) = ±(±1)^m m².
-    before, after = series[:-1].sum(axis=1), series[1:] @ signs
+    before = series[:-1].sum(axis=1)
+    after = series[1:] @ signs
     slope_before = 2 * series[:-1] @ _DEGREES**2 / widths[:-1]
     slope_after = -2 * series[1:] @ (signs * _DEGREES**2) / widths[1:]
     sizes = np.abs(before) + np.abs(after) + typical
     slopes = np.abs(slope_before) + np.abs(slope_after)
     uncertainty = misfits[:-1] + misfits[1:] + ROUNDING * (sizes + slopes * inner)
 
-    is_known, step = np.isin(inner, known), np.abs(after - before)
+    is_known = np.isin(inner, known)
+    step = np.abs(after - before)
     is_jump = step > np.where(is_known, DEGREE * uncertainty, _VISIBLE_JUMP * sizes)
     slope_uncertainty = DEGREE**3 * uncertainty / np.minimum(widths[:-1], widths[1:])
     is_kink = np.abs(slope_after - slope_before) > _VISIBLE_JUMP * slopes + slope_uncertainty

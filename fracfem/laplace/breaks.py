@@ -19,7 +19,8 @@ def find_jump(
 ) -> float | None:
     """Follow the largest change down to two neighbouring floats, and return the later one if it persists."""
     i = int(np.argmax(np.abs(np.diff(values))))
-    (a, b), (at_a, at_b) = times[i : i + 2], values[i : i + 2]
+    a, b = times[i : i + 2]
+    at_a, at_b = values[i : i + 2]
     # The change of a smooth function halves with the interval, so it is dropped after about four halvings.
     threshold = max(abs(at_b - at_a) / 16, smallest)
     while abs(at_b - at_a) > threshold:
@@ -29,9 +30,11 @@ def find_jump(
             return float(b) if is_interior else None
         at_middle = function(middle)
         if abs(at_middle - at_a) > abs(at_b - at_middle):
-            b, at_b = middle, at_middle
+            b = middle
+            at_b = at_middle
         else:
-            a, at_a = middle, at_middle
+            a = middle
+            at_a = at_middle
     return None
 
 
@@ -64,7 +67,8 @@ def _close_in(
     """Where the lines through the outer pairs of four samples cross, once the function does so too."""
     least_bend = 0.0
     while t[0] < t[1] < t[2] < t[3]:
-        before, after = (g[1] - g[0]) / (t[1] - t[0]), (g[3] - g[2]) / (t[3] - t[2])
+        before = (g[1] - g[0]) / (t[1] - t[0])
+        after = (g[3] - g[2]) / (t[3] - t[2])
         if abs(after - before) <= least_bend:
             return None
         least_bend = least_bend or abs(after - before) / 2

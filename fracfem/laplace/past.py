@@ -46,7 +46,8 @@ def _point_masses(signal: Signal, starts: Array, offsets: Array, width: float) -
     panels = np.arange(counts.sum()) + np.repeat(first - (np.cumsum(counts) - counts), counts)
     panel_starts = signal.edges[panels] - starts[cells] - offsets[cells]
     panel_ends = signal.edges[panels + 1] - starts[cells] - offsets[cells]
-    low, high = np.clip(panel_starts, 0, width)[:, None], np.clip(panel_ends, 0, width)[:, None]
+    low = np.clip(panel_starts, 0, width)[:, None]
+    high = np.clip(panel_ends, 0, width)[:, None]
 
     nodes, weights = gauss((_KERNEL_TERMS + signal.degree + 1) // 2)
     points = low + (high - low) * nodes  # (piece, point)

@@ -17,12 +17,15 @@ def gauss(count: int) -> tuple[Array, Array]:
 def composite_rule(edges: Array, count: int) -> tuple[Array, Array]:
     """Gauss rules between `edges`. A panel that starts at 0 gets tanh-sinh, which takes t^(−0.9) too."""
     nodes, weights = gauss(count)
-    starts, widths = edges[:-1, None], np.diff(edges)[:, None]
-    t, w = starts + widths * nodes, widths * weights
+    starts = edges[:-1, None]
+    widths = np.diff(edges)[:, None]
+    t = starts + widths * nodes
+    w = widths * weights
     if edges[0] > 0:
         return t.ravel(), w.ravel()
     u = np.arange(-5.25, 3.1, 1 / 8)
-    near, far = special.expit(np.pi * np.sinh(u)), special.expit(-np.pi * np.sinh(u))
+    near = special.expit(np.pi * np.sinh(u))
+    far = special.expit(-np.pi * np.sinh(u))
     return np.r_[edges[1] * near, t[1:].ravel()], np.r_[
         edges[1] * near * far * np.pi * np.cosh(u) / 8, w[1:].ravel()
     ]
@@ -33,7 +36,8 @@ def gauss_rule_of(points: Array, masses: Array, size: int) -> tuple[Array, Array
     if len(points) <= size:
         return points, masses
     unit = np.abs(points).max()
-    scaled, basis = points / unit, np.sqrt(masses / masses.sum())[None]
+    scaled = points / unit
+    basis = np.sqrt(masses / masses.sum())[None]
     for _ in range(size - 1):
         vector = scaled * basis[-1]
         for _ in range(2):

@@ -23,7 +23,8 @@ from fracfem.laplace.signals import Signal
 HIGHEST_ORDER_FOR_SIGNALS = 1.95
 
 # Over a thousandth of a panel, six terms of a signal's Taylor series are exact to rounding.
-_SLIVER_SHARE, _TAYLOR_TERMS = 1e-3, 6
+_SLIVER_SHARE = 1e-3
+_TAYLOR_TERMS = 6
 # A time so many floats past a kink counts as on it. Two ways to compute one time differ by about that.
 _SAME_TIME = 16
 
@@ -51,13 +52,16 @@ class Response:
             raise ValueError(
                 f"Data that vary in time can be integrated exactly up to order {HIGHEST_ORDER_FOR_SIGNALS}."
             )
-        self._count, self._signal, self._angle = len(times), signal, angle
+        self._count = len(times)
+        self._signal = signal
+        self._angle = angle
         self._rows = np.flatnonzero(times > 0)
         self._times = times = times[self._rows]
         self._bands: dict[tuple[float, float], Band] = {}
         if signal is None:  # The step is a polynomial from 0 on, so its sliver is all of the past.
             self._sliver_widths = 4.0 ** (np.ceil(np.log2(times) / 2) - 1)
-            self._ages, self._derivatives = times / (4 * self._sliver_widths), np.ones((len(times), 1))
+            self._ages = times / (4 * self._sliver_widths)
+            self._derivatives = np.ones((len(times), 1))
             self._widths = np.unique(self._sliver_widths)
         else:
             self._sliver_widths, self._ages, self._derivatives = _slivers(times, signal)
@@ -101,7 +105,8 @@ def _past(times: Array, signal: Signal, width: float, angle: float) -> NDArray:
     """Weights by (time, node) for the cells of this width: number n − 2, and n − 3 too if n is odd."""
     z, _ = hyperbola(angle)
     n = np.floor(times / width)
-    has_one, has_two = n >= 2, (n >= 3) & (n % 2 == 1)
+    has_one = n >= 2
+    has_two = (n >= 3) & (n % 2 == 1)
     cells = np.unique(np.r_[n[has_one] - 2, n[has_two] - 3])
     transforms = cell_transforms(signal, cells * width, width, angle)  # (cell, node)
     total = np.zeros((len(times), len(z)), complex)
@@ -119,7 +124,8 @@ def _slivers(times: Array, signal: Signal) -> tuple[Array, Array, Array]:
     panels = signal.panel(times)
     starts = signal.edges[panels]
     panels = panels - ((times - starts < _SAME_TIME * np.spacing(times)) & np.isin(starts, signal.kinks))
-    starts, lengths = signal.edges[panels], np.diff(signal.edges)[panels]
+    starts = signal.edges[panels]
+    lengths = np.diff(signal.edges)[panels]
     series = signal.coefficients[panels].T  # (degree, time)
     is_short = ~series[_TAYLOR_TERMS:].any(axis=0)
     room = np.minimum(times - starts, np.where(is_short, np.inf, _SLIVER_SHARE * lengths))

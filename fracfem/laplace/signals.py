@@ -28,7 +28,8 @@ class Signal:
     def from_rows(cls, times: Array, values: Array, final_time: float, is_held: bool) -> "Signal":
         """A table on (0, final_time], exactly. Its rows are joined by lines, or held until the next."""
         edges = np.r_[0, times[(times > 0) & (times < final_time)], final_time]
-        inner, nowhere = edges[1:-1], np.zeros(0)
+        inner = edges[1:-1]
+        nowhere = np.zeros(0)
         if is_held:
             levels = values[np.maximum(np.searchsorted(times, edges[:-1], side="right") - 1, 0)]
             return cls(edges, levels[:, None], inner[np.diff(levels) != 0], nowhere, 0.0)
@@ -51,7 +52,8 @@ class Signal:
 
     def values(self, t: Array, panels: NDArray) -> Array:
         """Values at times of shape (n, m), whose rows lie in the given n panels."""
-        start, end = self.edges[panels, None], self.edges[panels + 1, None]
+        start = self.edges[panels, None]
+        end = self.edges[panels + 1, None]
         return self.on_panels(panels, (t - start) / (end - start))
 
     def age(self, t: float) -> float:

@@ -39,7 +39,8 @@ class Table:
         self, times: ArrayLike, values: ArrayLike, between: Literal["linear", "previous"] = "linear"
     ) -> None:
         checks.choice("between", between, ("linear", "previous"))
-        times, values = _column("times", times), _column("values", values)
+        times = _column("times", times)
+        values = _column("values", values)
         if len(times) != len(values):
             raise ValueError(f"Table has {len(times)} times but {len(values)} values.")
         _require_increasing(times)

@@ -126,7 +126,8 @@ def pieces(
 
 
 def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
-    argument, value = piece.argument, piece.value
+    argument = piece.argument
+    value = piece.value
     input_hints.refuse_table(argument, value, domain.regions)
     if isinstance(value, Real | np.ndarray) or (tensors and _holds_only_numbers(value)):
         yield replace(piece, value=checks.finite_array(argument, value))

@@ -167,7 +167,8 @@ def _with_copies(expression: Any) -> Any:
 
 
 def _flatten(problem: Problem) -> Data:
-    domain, gdim = problem.domain, problem.domain.mesh.geometry.dim
+    domain = problem.domain
+    gdim = problem.domain.mesh.geometry.dim
     rate = 0 if problem.initial_rate is None else problem.initial_rate
     velocity = 0 if problem.velocity is None else problem.velocity
     summands = pieces("diffusivity", problem.diffusivity, domain, shapes=((), (gdim, gdim)), nonlinear=True)

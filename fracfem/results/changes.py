@@ -24,7 +24,8 @@ class Trace:
     """What the Python functions among some pieces give now. A closure may later give something else."""
 
     def __init__(self, system: System, final_time: float, pieces: list[Piece]) -> None:
-        self._trace, self._times = DataTrace(system.domain, system.data, pieces), final_time * _TRACED_AT
+        self._trace = DataTrace(system.domain, system.data, pieces)
+        self._times = final_time * _TRACED_AT
         self._kept = self._trace(self._times) if self._trace and final_time > 0 else None
 
     def has_changed(self) -> bool:
@@ -37,7 +38,8 @@ class Values:
     """What the `Constant`s and `Function`s of a system's problem hold now, those of its reaction included."""
 
     def __init__(self, system: System, with_initial: bool) -> None:
-        self._comm, problem = system.comm, system.problem
+        self._comm = system.comm
+        problem = system.problem
         data = data_of(problem)
         pieces = [*data.loads, *data.coefficients, *data.capacity]
         pieces += [*data.initial, *data.initial_rate] if with_initial else []
@@ -45,12 +47,11 @@ class Values:
         constants = [constant for each in expressions for constant in extract_constants(each)]
         functions = [function for each in expressions for function in extract_coefficients(each)]
         if system.nonlinear:
-            constants, functions = (
-                constants + system.nonlinear.constants,
-                functions + system.nonlinear.functions,
-            )
+            constants = constants + system.nonlinear.constants
+            functions = functions + system.nonlinear.functions
         # The arrays are views, so their owners are kept too.
-        self._constants, self._functions = list(dict.fromkeys(constants)), list(dict.fromkeys(functions))
+        self._constants = list(dict.fromkeys(constants))
+        self._functions = list(dict.fromkeys(functions))
         self._live = [c.value for c in self._constants] + [f.x.array for f in self._functions]
         self.keep()
 

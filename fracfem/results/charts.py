@@ -24,11 +24,15 @@ type Destination = str | os.PathLike[str] | None
 type Scale = Literal["linear", "log", "symlog"] | None
 
 # Inches, without the legend. Files have enough dots an inch for print, and a notebook enough for a screen.
-_WIDTH, _HEIGHT, _FILE_DPI, _SCREEN_DPI = 6.0, 4.2, 150, 100
+_WIDTH = 6.0
+_HEIGHT = 4.2
+_FILE_DPI = 150
+_SCREEN_DPI = 100
 # Times that span more than this ratio get a logarithmic axis.
 _WIDE_SPAN = 100
 # Matplotlib's cycle has ten colours, and a column of the legend has room for so many rows of small type.
-_CYCLE, _ROWS = 10, 20
+_CYCLE = 10
+_ROWS = 20
 # More markers than this would hide the curves, unless they are small.
 _FEW_MARKERS = 200
 
@@ -102,7 +106,8 @@ class Frame:
         earlier = [
             entry for entry in zip(*axes.get_legend_handles_labels(), strict=True) if entry[0] not in ours
         ]
-        entries, had_legend = [*earlier, *entries], axes.get_legend() is not None
+        entries = [*earlier, *entries]
+        had_legend = axes.get_legend() is not None
         handles, labels = zip(*entries, strict=True)
         legend = axes.legend(
             handles,
@@ -135,7 +140,8 @@ def markers(colour: Any, count: int) -> dict[str, Any]:
 def draw_curves(frame: Frame, times: Array, curves: Mapping[str, Array]) -> "Figure":
     """Named curves against time."""
     figure, (axes,) = frame.axes()
-    order, entries = np.argsort(times), []
+    order = np.argsort(times)
+    entries = []
     for (name, values), colour in zip(curves.items(), frame.colours(len(curves)), strict=True):
         marker = "o" if len(times) == 1 else ""
         (line,) = axes.plot(times[order], values[order], label=str(name), marker=marker, color=colour)

@@ -45,7 +45,8 @@ class FluxObserver:
     """
 
     def __init__(self, system: System, name: Name | None, run_times: Array) -> None:
-        self._system, boundary = system, system.boundary
+        self._system = system
+        boundary = system.boundary
         self._support = support = Support.of_facets(system.domain, None if name is None else [name])
         self.test = system.extend(self._dirichlet_share(name))
         ones = np.ones(len(self.test))
@@ -61,7 +62,8 @@ class FluxObserver:
 
     def __call__(self, trajectory: Trajectory, times: Array, equation: Equation | None = None) -> Array:
         """`equation` is the one that the trajectory solves, if it is not the system's own."""
-        system, equation = self._system, equation or Equation(self._system.derivative)
+        system = self._system
+        equation = equation or Equation(self._system.derivative)
         if self._fixed_weights is not None:
             outflow = evaluate(system, self._fixed_weights, trajectory, times)
         else:
@@ -91,7 +93,8 @@ class FluxObserver:
 
     def _dirichlet_share(self, name: Name | None) -> Array:
         """χ. A dof where this boundary meets another Dirichlet one is shared by the sizes of their facets."""
-        system, support = self._system, self._support
+        system = self._system
+        support = self._support
         # By dof: the size of the Dirichlet facets around it that belong to this boundary, and of all.
         own, total = np.zeros((2, len(system.boundary.fixed)))
         unaccounted = ~support.is_exterior()
@@ -121,7 +124,8 @@ class FluxObserver:
     def _rate_of_held_mass(self, times: Array, derivative: Derivative) -> Array:
         """`φ(∂_t)` of the held mass: the response (theory, eq. 2.1) whose transfer function is φ."""
         system = self._system
-        angle, total = free_angle(derivative.highest_order), np.zeros(len(times))
+        angle = free_angle(derivative.highest_order)
+        total = np.zeros(len(times))
         for size, signal in self._held:
             if size:
                 total += size * Response(times, signal, angle)(derivative.symbol)[:, 0]
@@ -150,7 +154,8 @@ class EffluentObserver(FluxObserver):
         if not system.data.velocity:
             raise ValueError("Effluent needs a velocity, and the problem has none. Use Flux.")
         super().__init__(system, name, run_times)
-        self._name, self._water = name, _Advection(system, self._support, None)
+        self._name = name
+        self._water = _Advection(system, self._support, None)
         self._steady_flow = None if any(p.varies_in_time for p in system.data.velocity) else self._flow(0.0)
         if self._steady_flow == 0:
             raise ValueError(f"Effluent needs a flow of water, and there is none through {name!r}. Use Flux.")
@@ -165,7 +170,8 @@ class EffluentObserver(FluxObserver):
 
     def _flow(self, t: float) -> float:
         """0 if it is rounding, as it is along a wall, or where as much enters as leaves."""
-        flows, comm = self._water(t), self._system.comm
+        flows = self._water(t)
+        comm = self._system.comm
         total, area = reduce(comm, [flows.sum(), self._area.sum()])
         return float(total) if abs(total) > 1e-12 * area * self._water.top_speed() else 0.0
 
@@ -178,8 +184,10 @@ class _Advection:
     """`∫ weight velocity·n φ_i ds` over the exterior facets of a support."""
 
     def __init__(self, system: System, support: Support, weight: fem.Function | None) -> None:
-        outer, velocity = support.where(support.is_exterior()), system.data.velocity
-        self._comm, self._parts = system.comm, []
+        outer = support.where(support.is_exterior())
+        velocity = system.data.velocity
+        self._comm = system.comm
+        self._parts = []
         for patch in system.boundary.patches(outer, velocity):
             nodal = FacetCoefficient(patch.space, velocity, patch.support, 0.0)
             form = integral(carried_in, [nodal.expression], [system.V], patch.support, [weight])

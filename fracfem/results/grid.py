@@ -77,9 +77,11 @@ class VtkNodes:
     """
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        element, self._equispaced = V.element.basix_element, None
+        element = V.element.basix_element
+        self._equispaced = None
         if element.degree > 2:
-            variant, is_broken = basix.LagrangeVariant.equispaced, element.discontinuous
+            variant = basix.LagrangeVariant.equispaced
+            is_broken = element.discontinuous
             equal = basix.ufl.element(
                 "P", element.cell_type, element.degree, variant, discontinuous=is_broken
             )

@@ -85,7 +85,9 @@ def may_change(quantity: Quantity) -> bool:
 
 
 def _probe(system: System, probe: Probe) -> Array:
-    name, mesh, k = "The point of a Probe", system.V.mesh, np.ones(1)
+    name = "The point of a Probe"
+    mesh = system.V.mesh
+    k = np.ones(1)
     point = embedded(name, [probe.point], mesh)
     if system.medium.partition:
         low, high = extremes(mesh, system.medium.partition, name, point)
@@ -99,7 +101,9 @@ def _probe(system: System, probe: Probe) -> Array:
 
 
 def _weighted(system: System, quantity: Integral | Average) -> Array:
-    region, kind, k = quantity.region, type(quantity).__name__, system.medium.partition
+    region = quantity.region
+    kind = type(quantity).__name__
+    k = system.medium.partition
     weight = pieces(f"The weight of {kind}", quantity.weight, system.domain, time=False)
     cells = Support.of_cells(system.domain).within([] if region is None else [region])
     weights = Load(system.V, weight, cells, k)()
@@ -124,9 +128,12 @@ def _remaining_share(system: System, region: Name | None) -> Array:
 
     The initial amount is that of the data. Their projection lacks what a Dirichlet condition has cut off.
     """
-    V, medium, cells = system.V, system.medium, Support.of_cells(system.domain)
+    V = system.V
+    medium = system.medium
+    cells = Support.of_cells(system.domain)
     if region is None and system.method.projection == "own":
-        moments, weights = system.initial_moments, system.full_mass @ np.ones(len(system.initial_moments))
+        moments = system.initial_moments
+        weights = system.full_mass @ np.ones(len(system.initial_moments))
     else:
         capacity = medium.capacity_within([] if region is None else [region])
         moments = system.initial_moments_with(capacity)
@@ -143,7 +150,9 @@ def _released(system: System, weights: Array, trajectory: Trajectory, times: Arr
 
 def _moments(system: System, quantity: MeanSquaredDisplacement) -> tuple[Array, Array]:
     """The weights of `∫ |x − origin|² u` and of `∫ u`."""
-    V, cells, k = system.V, Support.of_cells(system.domain), system.medium.partition
+    V = system.V
+    cells = Support.of_cells(system.domain)
+    k = system.medium.partition
     origin = embedded("origin", [quantity.origin], V.mesh).T
 
     def squared_distance(x: Array) -> Array:

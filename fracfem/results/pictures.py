@@ -23,7 +23,8 @@ if TYPE_CHECKING:
 
 _PILLOW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".gif": "GIF"}
 _SUFFIXES = (*_PILLOW_FORMATS, ".pdf", ".svg")
-_MOST_FRAMES, _MOST_LINES = 100, 8
+_MOST_FRAMES = 100
+_MOST_LINES = 8
 _EDGE_LIFT = 1e-3  # Edges move this share of their way to the camera, or the faces would hide half of each.
 _SHRINK = 1e-4  # Cells that differ at a node part by this share, or clipping would merge their values.
 _ROUNDING = 1e-14  # Smaller values, relative to the largest, are shown as the zeros that they stand for.
@@ -51,7 +52,8 @@ def draw(
 
     Matplotlib draws lines, and a plane that needs axes. VTK renders the rest.
     """
-    comm, dim = lasting(V.mesh.comm), V.mesh.geometry.dim
+    comm = lasting(V.mesh.comm)
+    dim = V.mesh.geometry.dim
     # Rank 0 alone may have been given axes, so its arguments decide what all ranks do.
     path, is_plain = comm.bcast((path, frame == charts.Frame()))
     suffix = "" if path is None else path.suffix.lower()
@@ -76,7 +78,8 @@ def draw(
         else times[-1:]
     )
     nodes = VtkNodes(V)
-    grids, parts = comm.gather(nodes.grid), [comm.gather(nodes.values(field(t))) for t in times]
+    grids = comm.gather(nodes.grid)
+    parts = [comm.gather(nodes.values(field(t))) for t in times]
 
     def gathered() -> tuple[Grid, Array, Array, Style]:
         """On rank 0."""
@@ -122,9 +125,11 @@ def _lines(
     from matplotlib import colormaps
 
     # Cell by cell, since a field that jumps has two values at a node.
-    x, centres = grid.points[:, 0], np.empty(len(grid.points))
+    x = grid.points[:, 0]
+    centres = np.empty(len(grid.points))
     centres[grid.cells] = x[grid.cells].mean(axis=1, keepdims=True)
-    (figure, (axes,)), order = frame.axes(), np.lexsort((x, centres))
+    figure, (axes,) = frame.axes()
+    order = np.lexsort((x, centres))
     entries = []
     for t, u, colour in zip(
         times, values, colormaps[style.cmap](np.linspace(0, 0.85, len(times))), strict=True
@@ -162,8 +167,10 @@ def _plane(grid: Grid, times: Array, values: Array, style: Style, frame: charts.
 
     mesh = _mesh(grid)
     mesh.point_data["u"] = values[-1]
-    pieces, (figure, (axes,)) = mesh.triangulate(), frame.axes()
-    x, y = pieces.points[:, 0], pieces.points[:, 1]
+    pieces = mesh.triangulate()
+    figure, (axes,) = frame.axes()
+    x = pieces.points[:, 0]
+    y = pieces.points[:, 1]
     triangles = Triangulation(x, y, pieces.cells.reshape(-1, 4)[:, 1:])
     # As an image even in a PDF, which would otherwise hold every triangle.
     colours = axes.tripcolor(triangles, pieces["u"], shading="gouraud", cmap=style.cmap, rasterized=True)
@@ -204,7 +211,8 @@ def _fields(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[A
     import pyvista
 
     mesh = _mesh(grid)
-    is_flat, is_solid = not grid.points[:, 2].any(), mesh.get_cell(0).dimension == 3
+    is_flat = not grid.points[:, 2].any()
+    is_solid = mesh.get_cell(0).dimension == 3
     has_edges = style.edges and mesh.get_cell(0).dimension > 1
     corner = np.c_[mesh.center, mesh.bounds[1::2] + np.ptp(grid.points)]  # Axes: direction, low or high.
     kept = np.arange(len(grid.cells))

@@ -25,7 +25,8 @@ def _require_unchanged(trace: Trace) -> None:
 
 class Run:
     def __init__(self, system: System, times: Array) -> None:
-        self.system, self.times = system, times
+        self.system = system
+        self.times = times
         self.resumed = False
         self.tables = GrowingTables()
         self._observers: dict[Quantity, Observer] = {}

@@ -90,10 +90,15 @@ class Solution:
         space_error: Callable[[Quantity | None], Array] | None = None,
         moved: Callable[[Quantity], Quantity] | None = None,
     ) -> None:
-        self.problem, self.times, self.stats = run.system.problem, times, stats
-        self.domain, self._run, self._trajectory = run.system.domain, run, trajectory
+        self.problem = run.system.problem
+        self.times = times
+        self.stats = stats
+        self.domain = run.system.domain
+        self._run = run
+        self._trajectory = trajectory
         # A quantity may hold UFL of the given mesh, which `moved` takes to the adapted one.
-        self._space_error, self._moved = space_error, moved or (lambda quantity: quantity)
+        self._space_error = space_error
+        self._moved = moved or (lambda quantity: quantity)
 
     def at(self, t: float) -> fem.Function:
         """A new DOLFINx `Function` with u(t).
@@ -106,7 +111,8 @@ class Solution:
             >>> print(solution.at(1).x.array.max().round(3))
             0.07
         """
-        t, last = checks.number("t", t, at_least=0), float(self.times.max())
+        t = checks.number("t", t, at_least=0)
+        last = float(self.times.max())
         if t > last * (1 + 1e-12):
             raise ValueError(f"t must be from 0 to {last:g}, the last of times, not {t:g}.")
         t = min(t, last)
@@ -272,8 +278,10 @@ class Snapshot:
     """
 
     def __init__(self, run: Run, t: float, state: Array) -> None:
-        self.t, self.u = t, run.field(state, t)
-        self._run, self._trajectory = run, Samples(run.system.comm, np.array([t]), state[None])
+        self.t = t
+        self.u = run.field(state, t)
+        self._run = run
+        self._trajectory = Samples(run.system.comm, np.array([t]), state[None])
 
     def observe(self, quantity: Quantity) -> float:
         """A quantity at this time, the same on every rank.
@@ -303,7 +311,9 @@ class Snapshot:
             >>> len(table.read_text().splitlines())
             3
         """
-        run, path, columns = self._run, Path(path), tables.named(quantities)
+        run = self._run
+        path = Path(path)
+        columns = tables.named(quantities)
         row = [self.t, *map(self.observe, columns.values())]
         on_root(run.system.comm, lambda: run.tables.add_row(path, columns, row, run.resumed))
         return path

@@ -20,7 +20,8 @@ def named(quantities: Columns) -> dict[str, Quantity]:
         return dict(quantities)
     columns: dict[str, Quantity] = {}
     for quantity in quantities if isinstance(quantities, Sequence) else [quantities]:
-        name, count = repr(quantity), 1
+        name = repr(quantity)
+        count = 1
         # Weights that are functions may differ, though they are shown alike.
         while may_change(quantity) and columns.get(name, quantity) is not quantity:
             count += 1

@@ -15,7 +15,8 @@ _UNRESERVED_TOOLS = (3, 4)  # The ids of sys.monitoring that are not meant for d
 
 
 def abort_on_uncaught_errors() -> None:
-    report, world = sys.excepthook, MPI.COMM_WORLD
+    report = sys.excepthook
+    world = MPI.COMM_WORLD
 
     def report_and_abort(
         kind: type[BaseException], error: BaseException, trace: TracebackType | None

@@ -76,7 +76,8 @@ def _releasing_locks(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
 
 def _claim(source: Path, timeout: float, locks: ExitStack) -> None:
     """Wait for whoever compiles `source`. Unless it is ready then, remove it."""
-    ready, lock = source.with_suffix(".c.cached"), source.with_suffix(".lock")
+    ready = source.with_suffix(".c.cached")
+    lock = source.with_suffix(".lock")
     if ready.exists():
         return
     source.parent.mkdir(parents=True, exist_ok=True)

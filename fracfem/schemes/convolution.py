@@ -13,7 +13,9 @@ from fracfem.schemes.memory import Absorption
 
 # Cauchy's formula takes so many points for each coefficient, on a circle whose radius to the power of their
 # number is exp(−36). That puts aliasing at rounding level, and amplifies rounding by exp(36/12) = 20.
-_OVERSAMPLING, _LOG_ALIASING, _FEWEST_POINTS = 12, -36, 4096
+_OVERSAMPLING = 12
+_LOG_ALIASING = -36
+_FEWEST_POINTS = 4096
 # The first so many coefficients are the large ones.
 _HEAD = 8
 # Coefficients below this share of the first are the transform's rounding, and count as 0.
@@ -21,9 +23,12 @@ _ROUNDING = 2e-15
 
 # The compression aims at this share of the scheme's own error, within what least squares can reach and
 # safely below `LIMIT`.
-_SHARE_OF_ERROR, _FINEST_AIM, _COARSEST_AIM = 1e-3, 1e-13, 2e-11
+_SHARE_OF_ERROR = 1e-3
+_FINEST_AIM = 1e-13
+_COARSEST_AIM = 2e-11
 # The fit sees every one of the first lags, where weights may oscillate, and a geometric choice of the rest.
-_DENSE_SAMPLES, _GEOMETRIC_SAMPLES = 300, 500
+_DENSE_SAMPLES = 300
+_GEOMETRIC_SAMPLES = 500
 # Lags that are checked at once, which bounds the memory.
 _BATCH = 8192
 
@@ -79,12 +84,15 @@ class Convolution:
 
     def compress(self, window: int, rates: NDArray | None = None) -> "GeometricModes":
         """Fit the weights beyond the window on a sample of lags, and check the fit on all of them."""
-        count, lag = len(self.sequence), window + 1
+        count = len(self.sequence)
+        lag = window + 1
         scale = self._scale()
-        tail, tail_scale = self.sequence[lag:], scale[lag:]
+        tail = self.sequence[lag:]
+        tail_scale = scale[lag:]
         geometric = np.geomspace(1, len(tail), _GEOMETRIC_SAMPLES).round() - 1
         samples = np.union1d(np.arange(min(len(tail), _DENSE_SAMPLES)), geometric)
-        values, scales = tail[samples.astype(int)], tail_scale[samples.astype(int)]
+        values = tail[samples.astype(int)]
+        scales = tail_scale[samples.astype(int)]
         if rates is None:
             candidates = self._candidates()
             # A mode is about as large as the weights are at the lag where it dies out.
@@ -107,7 +115,8 @@ class Convolution:
     def _aim(self) -> float:
         """The fit need not be finer than the scheme's own error, or than rounding over so many steps."""
         count = len(self.sequence)
-        scheme_error, rounding = float(count) ** -self.order, 1e-16 * count
+        scheme_error = float(count) ** -self.order
+        rounding = 1e-16 * count
         return float(np.clip(max(_SHARE_OF_ERROR * scheme_error, rounding), _FINEST_AIM, _COARSEST_AIM))
 
     def _candidates(self) -> NDArray:
@@ -127,11 +136,14 @@ class GeometricModes:
     """`c_{lag + i} = Σ_k amplitude_k exp(−i rate_k)` (theory, eq. 4.10). A complex rate takes two vectors."""
 
     def __init__(self, rates: NDArray, amplitudes: Array, lag: int) -> None:
-        self.rates, self.size = rates, len(amplitudes)
-        self._amplitudes, self._lag = amplitudes, lag
+        self.rates = rates
+        self.size = len(amplitudes)
+        self._amplitudes = amplitudes
+        self._lag = lag
         self._real = int(np.count_nonzero(rates.imag == 0))
         # On a uniform grid, all blocks but the first and the last ask for the same matrices.
-        self._absorptions, self._readings = dict[int, Absorption](), dict[range, Array]()
+        self._absorptions = dict[int, Absorption]()
+        self._readings = dict[range, Array]()
 
     def sum(self, offsets: NDArray) -> Array:
         return exponentials(self.rates, offsets) @ self._amplitudes
@@ -140,7 +152,8 @@ class GeometricModes:
         if len(steps) not in self._absorptions:
             powers = exponentials(self.rates, np.arange(len(steps), -1.0, -1))
             # By (age, mode): the first row ages the modes by the whole block, and the rest are its steps.
-            ageing, injection = powers[0], powers[1:].T
+            ageing = powers[0]
+            injection = powers[1:].T
             cosine, sine = map(np.diag, np.split(ageing[self._real :], 2))
             rotation = np.block([[cosine, -sine], [sine, cosine]])
             self._absorptions[len(steps)] = Absorption(ageing[: self._real], rotation, injection)

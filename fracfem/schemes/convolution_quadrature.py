@@ -80,7 +80,8 @@ class BDF(SingleStage):
         sequence = taylor_coefficients(lambda y: derivative.symbol(delta(y) / tau) / y, self.steps)
         branch_points = _roots(delta, {tau * term.tempering for term in derivative.powers})
         poles = _roots(delta, {tau * store.rate for store in derivative.stores})
-        is_corrected, starting = self.corrected and not self.starting_weights, None
+        is_corrected = self.corrected and not self.starting_weights
+        starting = None
         corrections = np.array(BDF_CORRECTIONS[self.order if is_corrected else 1], dtype=float)
         if self.starting_weights and len(powers := exponents(derivative.highest_order, self.order)):
             starting = StartingWeights(derivative.powers[0], powers, sequence, tau)
@@ -130,7 +131,8 @@ class CrankNicolson(SingleStage):
         return 2 if self.corrected else 1
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
-        tau, order = final_time / self.steps, derivative.highest_order
+        tau = final_time / self.steps
+        order = derivative.highest_order
         theta = 1 - order / 2
         # A constant load must enter as θ s_n + (1 − θ) s_{n−1}, where s = 1, 1, … has an extra 1/2 early on.
         # At order 1 nothing damps the root ζ = −1. Putting the extra at step 2 makes s(ζ) vanish there.

@@ -23,7 +23,8 @@ _HIGHEST_DEGREE = 8
 # A first step below this share of the run would bring squares of the weights near overflow.
 _SHORTEST = 1e-100
 # An exponential is rounding after so many e-foldings, and so many Gauss points integrate it until then.
-_E_FOLDS, _POINTS = 40.0, 40
+_E_FOLDS = 40.0
+_POINTS = 40
 
 
 @dataclass(frozen=True)
@@ -91,11 +92,13 @@ class _ForceModes(Relaxations):
     def __init__(self, coefficient: float, order: float, final_time: float, shortest_step: float) -> None:
         # At order 1 there are no modes, as for the ordinary derivative.
         super().__init__(Caputo(1 - order or 1), final_time, FULL_ACCURACY, shortest_step)
-        self._coefficient, self._order = coefficient, order
+        self._coefficient = coefficient
+        self._order = order
 
     def step(self, scheme: Radau, length: float) -> StepMap:
         """`F = local X + read v`, by theory, eq. 4.17. It is F, and not X, that drives the modes."""
-        basis, exponents = radau(scheme.stages), self.rates * length
+        basis = radau(scheme.stages)
+        exponents = self.rates * length
         points, weights = gauss(_POINTS)
         reach = _E_FOLDS / np.maximum(exponents, _E_FOLDS)[:, None]
         lags = reach * points  # Axes: mode, point.
@@ -107,7 +110,8 @@ class _ForceModes(Relaxations):
         )
         scale = length**-self._order
         lost = length * basis.matrix @ (from_start / basis.matrix[-1]).T * self.weights
-        local, feedback = self._coefficient * scale * scheme.derivative, exponents[:, None] * from_end
+        local = self._coefficient * scale * scheme.derivative
+        feedback = exponents[:, None] * from_end
         return StepMap(
             local=local,
             shifts=self._coefficient * scale * scheme.eigenvalues,

@@ -33,7 +33,8 @@ def exponentials(rates: NDArray, t: Array) -> Array:
 
 def fit_amplitudes(rates: NDArray, t: Array, values: Array, scale: Array) -> tuple[Array, float]:
     """The amplitudes of `exponentials(rates, t)` by least squares, and the largest error over `scale`."""
-    matrix, target = exponentials(rates, t) / scale[:, None], values / scale
+    matrix = exponentials(rates, t) / scale[:, None]
+    target = values / scale
     if len(rates) == 0:
         return np.zeros(0), float(np.abs(target).max())
     norms = np.abs(matrix).max(axis=0)

@@ -42,7 +42,8 @@ class L1(SingleStage):
         return 2 - derivative.highest_order if self.corrected else 1
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
-        tau, lags = final_time / self.steps, np.arange(float(self.steps))
+        tau = final_time / self.steps
+        lags = np.arange(float(self.steps))
         sequence = np.zeros(self.steps)
         for coefficient, order, _ in derivative.powers:
             increase = power_increase(lags, np.ones(1), 1 - order)
@@ -166,5 +167,6 @@ class Alikhanov(_OnAnyGrid):
         return self._graded_order(derivative, 2)
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
-        grid, theta = self._nodes(derivative, final_time, 2), 1 - derivative.highest_order / 2
+        grid = self._nodes(derivative, final_time, 2)
+        theta = 1 - derivative.highest_order / 2
         return Recurrence(grid, InterpolatedCaputo(derivative, grid, theta, "ahead"), theta=theta)

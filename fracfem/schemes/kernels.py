@@ -84,8 +84,10 @@ class KernelModes:
     """`k(t) = Σ amplitude · exp(−rate t)` (theory, eq. 4.10). The modes refer to `grid[absorbed + 1]`."""
 
     def __init__(self, memory: KernelMemory, rates: Array, amplitudes: Array) -> None:
-        self.rates, self.size = rates, len(rates)
-        self._memory, self._amplitudes = memory, amplitudes
+        self.rates = rates
+        self.size = len(rates)
+        self._memory = memory
+        self._amplitudes = amplitudes
 
     def absorb(self, steps: range) -> Absorption:
         before, now = self._memory.grid[[steps.start + 1, steps.stop + 1]]
@@ -124,7 +126,8 @@ class InterpolatedCaputo(KernelMemory):
         # Row n sees `length` of step j, which ends `gap` before the row's time.
         gap = np.where(j < n, self.grid[n] - self.grid[j + 1] + elapsed, 0)
         length = np.where(j == n, elapsed, tau)
-        mean, moment = np.zeros_like(gap), np.zeros_like(gap)
+        mean = np.zeros_like(gap)
+        moment = np.zeros_like(gap)
         for coefficient, order, _ in self.derivative.powers:
             integral = power_increase(gap, length, 1 - order) * special.rgamma(2 - order)
             mean += coefficient * integral / tau
@@ -138,7 +141,8 @@ class InterpolatedCaputo(KernelMemory):
         # These are by (rate, step).
         decay = np.exp(-np.outer(rates, now - self.grid[j + 1]))
         exponents = np.outer(rates, tau)
-        mean, moment = decay * special.exprel(-exponents), decay * _exponential_moment(exponents)
+        mean = decay * special.exprel(-exponents)
+        moment = decay * _exponential_moment(exponents)
         return self._onto_increments(mean, moment, j, tau, steps)
 
     def reading(self, rates: Array, rows: range, now: float) -> Array:
@@ -173,7 +177,8 @@ def _power_moment(gap: Array, length: Array, order: float, integral: Array) -> A
         increase = power_increase(gap / length, length / length, 2 - order)
         lag_moment = (1 - order) * special.rgamma(3 - order) * increase
         closed = centre / length * (integral / length) - lag_moment * length**-order
-    r, rising = length / (2 * centre), special.poch(order, np.array([1, 3, 5]))
+    r = length / (2 * centre)
+    rising = special.poch(order, np.array([1, 3, 5]))
     series = r * (rising[0] / 6 + r**2 * (rising[1] / 60 + r**2 * rising[2] / 1680))
     return np.where(r < _SERIES_BELOW, special.rgamma(1 - order) * centre**-order * series, closed)
 

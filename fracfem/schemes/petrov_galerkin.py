@@ -51,8 +51,12 @@ class AveragedIntegral(KernelMemory):
     """The mean over step n of the fractional integral of a function that equals X_j on step j."""
 
     def __init__(self, grid: Array, order: float, factor: float) -> None:
-        self.grid, self._order, self._factor, self._tau = grid, order, factor, grid[1]
-        lags, power = np.arange(len(grid) - 1.0), order + 1
+        self.grid = grid
+        self._order = order
+        self._factor = factor
+        self._tau = grid[1]
+        lags = np.arange(len(grid) - 1.0)
+        power = order + 1
         # Second differences of j^power. Their binomial series avoids the cancellation at large j.
         plain = (lags + 1) ** power - 2 * lags**power + np.maximum(lags - 1, 0) ** power
         far = np.maximum(lags, 8)
@@ -75,7 +79,8 @@ class AveragedIntegral(KernelMemory):
 
     def at(self, t: float, steps: range) -> Array:
         """The weight of each of these steps in the fractional integral at time t."""
-        starts, ends = self.grid[steps.start : steps.stop], self.grid[steps.start + 1 : steps.stop + 1]
+        starts = self.grid[steps.start : steps.stop]
+        ends = self.grid[steps.start + 1 : steps.stop + 1]
         lengths = np.minimum(ends, t) - starts
         increase = power_increase(np.maximum(t - ends, 0), np.where(lengths > 0, lengths, 1), self._order)
         return self._factor * special.rgamma(self._order + 1) * np.where(lengths > 0, increase, 0)

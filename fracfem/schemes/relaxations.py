@@ -19,7 +19,8 @@ from fracfem.schemes.radau import Radau
 
 # A step of length τ asks for φ(z) up to |z| = 15/τ. Rates above this multiple of 1/τ are so much faster that
 # a Gauss rule of 4 points in 1/rate sums them all to rounding.
-_FAST, _FAST_MODES = 300.0, 4
+_FAST = 300.0
+_FAST_MODES = 4
 # Likewise 5 points sum the rates below 1/T, which hardly decay within the run.
 _SLOW_MODES = 5
 # Rates that lie e^40 beyond either end count as 0 or as infinite.
@@ -61,8 +62,10 @@ class Relaxations:
     def __init__(
         self, derivative: Derivative, final_time: float, accuracy: float, shortest_step: float
     ) -> None:
-        self.derivative, self.shortest_step = derivative, shortest_step
-        self._final_time, self._accuracy = final_time, accuracy
+        self.derivative = derivative
+        self.shortest_step = shortest_step
+        self._final_time = final_time
+        self._accuracy = accuracy
         groups = defaultdict(list)
         for term in derivative.powers:
             if term.order != 1:
@@ -83,7 +86,8 @@ class Relaxations:
 
     def _bank(self, terms: list[Term]) -> _Bank:
         """The trapezoidal rule in log x for theory, eq. 5.2, where `rate = tempering + x`."""
-        tempering, is_wave = terms[0].tempering, terms[0].order > 1
+        tempering = terms[0].tempering
+        is_wave = terms[0].order > 1
         orders = np.array([term.order - is_wave for term in terms])
         spacing = np.pi**2 / np.log(4 / self._accuracy)  # The rule's error is 4 exp(−π²/spacing).
         factors = spacing * np.array([term.coefficient for term in terms]) * np.sin(np.pi * orders) / np.pi
@@ -98,7 +102,9 @@ class Relaxations:
         by_term[-1] /= -np.expm1(-spacing * (1 - orders))
         weights = by_term.sum(axis=1)
 
-        slow, middle, fast = slice(tail), slice(tail, -tail), slice(-tail, None)
+        slow = slice(tail)
+        middle = slice(tail, -tail)
+        fast = slice(-tail, None)
         slow_x, slow_weights = gauss_rule_of(x[slow], weights[slow], _SLOW_MODES)
         lifetimes, shares = gauss_rule_of(1 / rates[fast], weights[fast] / rates[fast], _FAST_MODES)
         return _Bank(
@@ -131,7 +137,8 @@ class Relaxations:
         blocks = []
         for old, new in zip(self._banks, finer._banks, strict=True):
             same = len(old.rates) - _FAST_MODES
-            known, wanted = old.rates[same:], new.rates[same:]
+            known = old.rates[same:]
+            wanted = new.rates[same:]
             unit = known.min()
             weights = interpolate.KroghInterpolator(unit / known, np.eye(_FAST_MODES))(unit / wanted)
             blocks += [np.eye(same), weights if old.is_wave else weights * known / wanted[:, None]]

@@ -52,11 +52,9 @@ class TimeBasis:
 
     def __call__(self, t: Array) -> Array:
         """One row for each time."""
-        s, k, beta = (
-            (t[:, None] / self.final_time) ** self.exponent,
-            np.arange(self.size),
-            1 + 1 / self.exponent,
-        )
+        s = (t[:, None] / self.final_time) ** self.exponent
+        k = np.arange(self.size)
+        beta = 1 + 1 / self.exponent
         return np.sqrt((2 * k + beta + 1) * self.exponent) * s * special.eval_jacobi(k, 0, beta, 2 * s - 1)
 
     def quadrature(self, jumps: Array) -> tuple[Array, Array]:
@@ -78,8 +76,10 @@ def _derivative_matrix(size: int, exponent: float, terms: tuple[Term, ...]) -> A
     """Exact for each power of t. The sums over the powers cancel badly, so they run in extended precision."""
     with mpmath.workdps(40 + 4 * size):
         gamma = mpmath.mpf(exponent)
-        beta, powers = 1 + 1 / gamma, [gamma * (m + 1) for m in range(size)]
-        expansion, on_powers = mpmath.zeros(size), mpmath.zeros(size)
+        beta = 1 + 1 / gamma
+        powers = [gamma * (m + 1) for m in range(size)]
+        expansion = mpmath.zeros(size)
+        on_powers = mpmath.zeros(size)
         for k in range(size):
             norm = mpmath.sqrt((2 * k + beta + 1) * gamma)
             for m in range(k + 1):

@@ -39,7 +39,10 @@ class Boundary:
     def __init__(
         self, V: fem.FunctionSpace, domain: Domain, parts: Sequence[BoundaryPart], medium: Medium
     ) -> None:
-        self._V, self._domain, self._parts, self._medium = V, domain, parts, medium
+        self._V = V
+        self._domain = domain
+        self._parts = parts
+        self._medium = medium
         self._supports: dict[type, list[tuple[BoundaryPart, Support]]] = {}
         self._zero = Forcing(domain.comm, owned_size(V))
         self.values = self._zero
@@ -62,7 +65,8 @@ class Boundary:
         return self._supports[kind]
 
     def _facets(self, part: BoundaryPart) -> Support:
-        domain, kind = self._domain, part.kind.__name__
+        domain = self._domain
+        kind = part.kind.__name__
         for name in part.names or () if domain.symmetry else ():
             off_axis = reduce(domain.comm, len(Support.of_facets(domain, [name]).cells))
             if not off_axis and not domain.boundaries.is_empty(name):
@@ -141,7 +145,8 @@ class Boundary:
     ) -> Callable[..., Array]:
         """`(w, t) ↦ ∫ weight coefficient w φ_i ds`. It is K's Robin term, so `u = ambient` is at rest."""
         coefficient = fem.Function(patch.space)
-        w, nodal = coefficient.copy(), Interpolator(patch.space, part.coefficient, patch.support)
+        w = coefficient.copy()
+        nodal = Interpolator(patch.space, part.coefficient, patch.support)
         form = integral(product, [coefficient, w], [self._V], _part_of(patch.support, within), [weight])
 
         def apply(values: Array, t: float | None = None) -> Array:

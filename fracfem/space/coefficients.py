@@ -30,7 +30,9 @@ class CellCoefficient:
     def __init__(
         self, V: fem.FunctionSpace, pieces: Sequence[Piece], support: Support, t: float | None
     ) -> None:
-        mesh, gdim, self.support = V.mesh, V.mesh.geometry.dim, support
+        mesh = V.mesh
+        gdim = V.mesh.geometry.dim
+        self.support = support
         self.degree: int | None = None
         if all(piece.is_constant and not piece.regions for piece in pieces):
             shape = max(piece.value.shape for piece in pieces)
@@ -43,7 +45,8 @@ class CellCoefficient:
         element = _quadrature_element(mesh.basix_cell(), values.shape[2:], degree)
         self.expression = fem.Function(fem.functionspace(mesh, element))
         self._store(values)
-        self._pieces, self._updates = pieces, 0
+        self._pieces = pieces
+        self._updates = 0
         self._has_warned = warn_of_jump(pieces, support, values, t)
 
     def update(self, t: float) -> None:
@@ -72,7 +75,8 @@ class FacetCoefficient:
     def __init__(
         self, V: fem.FunctionSpace, pieces: Sequence[Piece], support: Support, t: float | None
     ) -> None:
-        self._nodal, self.support = Interpolator(V, pieces, support), support
+        self._nodal = Interpolator(V, pieces, support)
+        self.support = support
         is_vector = pieces[0].argument == "velocity"
         self._components = [fem.Function(V) for _ in range(V.mesh.geometry.dim if is_vector else 1)]
         self.expression = ufl.as_vector(self._components) if is_vector else self._components[0]

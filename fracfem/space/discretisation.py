@@ -32,7 +32,9 @@ class Discretisation:
     """`full_mass` and `stiffness` act on all dofs. `mass` and `stiffness_at` act on the free ones."""
 
     def __init__(self, problem: Problem, method: SpaceMethod, petsc_options: Mapping[str, Any]) -> None:
-        self.domain, self.method, self.comm = problem.domain, method, lasting(problem.domain.comm)
+        self.domain = problem.domain
+        self.method = method
+        self.comm = lasting(problem.domain.comm)
         PETSc.garbage_cleanup(self.comm)  # Frees what earlier runs have dropped.
         require_communicators(self.comm, self)
         self.domain.check_if_moved()
@@ -42,7 +44,8 @@ class Discretisation:
         self.medium = Medium(self.V, self.domain, self.data)
         self.boundary = Boundary(self.V, self.domain, self.data.boundary, self.medium)
         self.free = np.flatnonzero(~self.boundary.fixed)
-        self.size, index_map = len(self.free), self.V.dofmap.index_map
+        self.size = len(self.free)
+        index_map = self.V.dofmap.index_map
         self.global_size = self.comm.allreduce(self.size)
         if self.global_size == 0:
             raise ValueError("The Dirichlet condition fixes every dof of this mesh. Use a finer one.")
@@ -55,7 +58,8 @@ class Discretisation:
         self.mass, self._stiffness = self.restrict(self.full_mass), self.restrict(self.stiffness.at(0.0))
         self._time = 0.0
         _check_geometry(self.domain, self.data)  # After the errors, which say more.
-        dim, symmetric = self.domain.mesh.topology.dim, self.stiffness.is_symmetric
+        dim = self.domain.mesh.topology.dim
+        symmetric = self.stiffness.is_symmetric
         is_graded = dim == 3 and method.degree > 1 and self._spread_of_masses() > _GRADED
         from_degree_1 = cache(partial(prolongation, self.V, self.free))
         self.policy = SolverPolicy(

@@ -37,7 +37,8 @@ def denominators(expression: Any, u: fem.Function) -> Iterator[Any]:
     types = ufl.classes
     if isinstance(expression, types.Conditional | types.MinValue | types.MaxValue):
         return
-    base, operands = None, expression.ufl_operands
+    base = None
+    operands = expression.ufl_operands
     if isinstance(expression, types.Division):
         base = operands[1]
     elif isinstance(expression, types.Power) and isinstance(operands[1], types.ScalarValue):

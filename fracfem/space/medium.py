@@ -26,7 +26,9 @@ class Medium:
     """`capacity` and `partition` are None where they are 1 throughout. `k` is the partition, for forms."""
 
     def __init__(self, V: fem.FunctionSpace, domain: Domain, data: Data) -> None:
-        self._V, self._cells, self._capacity = V, Support.of_cells(domain), data.capacity
+        self._V = V
+        self._cells = Support.of_cells(domain)
+        self._capacity = data.capacity
         self._degree = V.element.basix_element.degree
         self.capacity = self.partition = self.k = None
         if uniform_scalar(data.capacity) != 1:

@@ -50,10 +50,15 @@ class NonlinearTerms:
     def __init__(
         self, space: Discretisation, reaction: Callable[[Any], Any] | None, lifting: Forcing
     ) -> None:
-        V, self._k, self._free, self._rows = space.V, space.medium.k, space.free, space.rows
-        self._comm, self._lifted = space.comm, lru_cache(_REMEMBERED_TIMES)(lifting.at)
+        V = space.V
+        self._k = space.medium.k
+        self._free = space.free
+        self._rows = space.rows
+        self._comm = space.comm
+        self._lifted = lru_cache(_REMEMBERED_TIMES)(lifting.at)
         self._lifting_varies = bool(lifting.general) or any(factor for factor, _ in lifting.separable)
-        self._p, self._zero = fem.Function(V), fem.Constant(V.mesh, 0.0)
+        self._p = fem.Function(V)
+        self._zero = fem.Constant(V.mesh, 0.0)
         self.name = "a reaction" if reaction else "a Nonlinear diffusivity or flux"
         self._terms = self._collect(space, reaction)
         expressions = [term.expression for term in self._terms]
@@ -62,11 +67,13 @@ class NonlinearTerms:
         self.is_symmetric = not any(t.is_diffusivity or has_derivatives(t.expression) for t in self._terms)
 
         has_poles = any(True for each in expressions for _ in denominators(each, self._p))
-        self._beside, self._past_a_pole = self._p.copy() if has_poles else None, fem.Constant(V.mesh, 0.0)
+        self._beside = self._p.copy() if has_poles else None
+        self._past_a_pole = fem.Constant(V.mesh, 0.0)
         self._forms = [compiled(self._form(term, is_guarded=True)) for term in self._terms]
         self._jacobians = [compiled(self._form(term), by=self._p) for term in self._terms]
         self._full_tangent = space.full_mass.blank()
-        self._tangent, self.slopes = space.restrict(self._full_tangent), np.zeros(space.size)
+        self._tangent = space.restrict(self._full_tangent)
+        self.slopes = np.zeros(space.size)
         self._points = basix.make_quadrature(V.mesh.basix_cell(), 2 * space.method.degree)[0]
         self._diffusivities = [
             (
@@ -79,14 +86,16 @@ class NonlinearTerms:
 
     def _collect(self, space: Discretisation, reaction: Callable[[Any], Any] | None) -> list[_Term]:
         """The diffusivities come last."""
-        u, cells = self._p if self._k is None else self._k * self._p, Support.of_cells(space.domain)
+        u = self._p if self._k is None else self._k * self._p
+        cells = Support.of_cells(space.domain)
         given: list[tuple[str, Any, Support]] = [("reaction", reaction, cells)] if reaction else []
         for part, facets in space.boundary.supports(Neumann):
             given += [(p.argument, p.value.function, facets.within(p.regions)) for p in part.nonlinear]
         given += [
             (p.argument, p.value.function, cells.within(p.regions)) for p in space.data.nonlinear_diffusivity
         ]
-        terms, matrix = [], (space.V.mesh.geometry.dim,) * 2
+        terms = []
+        matrix = (space.V.mesh.geometry.dim,) * 2
         with collective(self._comm):
             for name, function, support in given:
                 shapes = ((), matrix) if name == "diffusivity" else ((),)
@@ -94,7 +103,9 @@ class NonlinearTerms:
         return terms
 
     def _form(self, term: _Term, is_guarded: bool = False) -> ufl.Form:
-        p, support, domain = self._p, term.support, term.support.domain
+        p = self._p
+        support = term.support
+        domain = term.support.domain
         v = ufl.TestFunction(p.function_space)
         # The zero keeps the Jacobian from vanishing when the term does not depend on u.
         integrand = self._zero * p * v

@@ -21,7 +21,8 @@ class CanonicalOrder:
     """
 
     def __init__(self, space: Discretisation, as_listed: bool = False) -> None:
-        self._comm, self._size = space.comm, space.size
+        self._comm = space.comm
+        self._size = space.size
         self._counts = self._comm.allgather(space.size)
         self._order = _as_listed(space) if as_listed else _by_position(space)
 
@@ -33,7 +34,8 @@ class CanonicalOrder:
         return whole[self._order] if is_root else whole
 
     def scatter(self, whole: Array | None) -> Array:
-        local, by_rank = np.empty(self._size), None
+        local = np.empty(self._size)
+        by_rank = None
         if self._comm.rank == 0:
             by_rank = np.empty(sum(self._counts))
             by_rank[self._order] = whole
@@ -43,7 +45,8 @@ class CanonicalOrder:
 
 def _by_position(space: Discretisation) -> Indices:
     """By x, y and z. Dofs at one place, as on the two sides of a slit, go by the cells around them."""
-    mesh, gdim = space.V.mesh, space.V.mesh.geometry.dim
+    mesh = space.V.mesh
+    gdim = space.V.mesh.geometry.dim
     parts = space.comm.gather(space.V.tabulate_dof_coordinates()[space.free, :gdim])
     x = np.vstack(parts) if parts else np.zeros((0, gdim))
     places = _levels(x)
@@ -68,7 +71,8 @@ def _levels(values: Array) -> Indices:
 
 
 def _as_listed(space: Discretisation) -> Indices:
-    mesh, per_cell = space.V.mesh, space.V.dofmap.list.shape[1]
+    mesh = space.V.mesh
+    per_cell = space.V.dofmap.list.shape[1]
     with collective(space.comm):
         try:
             listed = mesh.topology.original_cell_index[owned_cells(mesh)]
@@ -83,7 +87,8 @@ def _over_cells(space: Discretisation, values: Array, combine: np.ufunc, neutral
 
     The result has a row for each free dof of each rank in turn on rank 0, and no rows elsewhere.
     """
-    index_map, columns = space.V.dofmap.index_map, values.shape[-1]
+    index_map = space.V.dofmap.index_map
+    columns = values.shape[-1]
     numbers = np.r_[np.arange(*index_map.local_range), index_map.ghosts]
     local = np.full((len(numbers), columns), neutral)
     combine.at(local, space.V.dofmap.list[owned_cells(space.V.mesh)], values)

@@ -27,7 +27,9 @@ from fracfem.space.elements import lagrange_space
 
 def project(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array | None = None) -> Array:
     """The moments `M v_h` of the projection v_h, at all dofs."""
-    cells, projection, medium = Support.of_cells(space.domain), space.method.projection, space.medium
+    cells = Support.of_cells(space.domain)
+    projection = space.method.projection
+    medium = space.medium
     if projection == "own" or (projection == "l2" and space.consistent_share == 1):
         return Load(space.V, pieces, cells, medium.capacity)()
     if projection == "ritz" and space.data.nonlinear_diffusivity:
@@ -54,10 +56,12 @@ def project(space: Discretisation, pieces: Sequence[Piece], boundary_values: Arr
 def _ritz(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array) -> Array:
     """`(a ∇(v_h − v), ∇χ) + (q (v_h − v), χ) = 0`, with v interpolated two degrees higher."""
     fine = lagrange_space(space.domain, space.method.degree + 2)
-    cells, medium = Support.of_cells(space.domain), space.medium
+    cells = Support.of_cells(space.domain)
+    medium = space.medium
     v = assign(fem.Function(fine), Interpolator(fine, pieces, cells, divisor=medium.k_on)())
     _refuse_jumps(v, pieces, cells, medium.k_on(cells.cells))
-    energy, load = space.stiffness.energy_matrix(), space.stiffness.energy(v)
+    energy = space.stiffness.energy_matrix()
+    load = space.stiffness.energy(v)
     if space.rows is None:  # Without fixed dofs the energy may not see constants, so a little of L² joins it.
         weights = [fem.Constant(space.V.mesh, space.spectrum[0]), *medium.mass_weights]
         assemble_into(energy, integral(product, [], [space.V] * 2, cells, weights), add=True)
@@ -69,7 +73,8 @@ def _ritz(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array
 
 def _refuse_jumps(v: fem.Function, pieces: Sequence[Piece], cells: Support, k: Array) -> None:
     """A jump has no gradient. On a facet it parts the data from their interpolant v beside a vertex."""
-    V, vertices = v.function_space, basix.geometry(v.function_space.mesh.basix_cell())
+    V = v.function_space
+    vertices = basix.geometry(v.function_space.mesh.basix_cell())
     beside = vertices + 1e-9 * (vertices.mean(axis=0) - vertices)
     values = Sampler(pieces, cells, beside)() / k[:, None]
     jump = np.abs(values - v.x.array[V.dofmap.list[cells.cells, : len(vertices)]]).max(initial=0)
@@ -89,7 +94,8 @@ def _refuse_jumps(v: fem.Function, pieces: Sequence[Piece], cells: Support, k: A
 
 def _jump_inside_cells(piece: Piece, corners: Array) -> float:
     """What is left of the change across each cell after following its larger half to a point."""
-    values, rows = call(piece, corners, None), np.arange(len(corners))
+    values = call(piece, corners, None)
+    rows = np.arange(len(corners))
     if len(rows) == 0:
         return 0.0
     steepest = rows[np.argsort(np.ptp(values, axis=1))[-1000:]]

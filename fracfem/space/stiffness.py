@@ -64,7 +64,10 @@ class Stiffness:
         medium: Medium,
         pattern: Matrix,
     ) -> None:
-        self._V, self._domain, self._medium, self._warned = V, domain, medium, False
+        self._V = V
+        self._domain = domain
+        self._medium = medium
+        self._warned = False
         self._terms: list[_Term] = []
         cells = Patch(Support.of_cells(domain), V)
         for name, integrand in _ON_CELLS.items():
@@ -98,7 +101,8 @@ class Stiffness:
                 self._parts.append((index, form, assemble_into(pattern.blank(), form)))
         self.varies = bool(self._parts)
         if self.varies:
-            self._constant, self._matrix = self._matrix, pattern.blank()
+            self._constant = self._matrix
+            self._matrix = pattern.blank()
             self._combine(self._factors(0.0))
 
     def _add_terms(self, name: str, integrand: Integrand, pieces: Sequence[Piece], patch: Patch) -> None:
@@ -161,7 +165,8 @@ class Stiffness:
     def row_sums(self) -> Array:
         """`K(0) 1`, free of the rounding in diffusion and advection, which add nothing to it."""
         self.at(0.0)
-        sums, matrix = np.zeros(len(self._matrix.diagonal())), self._matrix.blank()
+        sums = np.zeros(len(self._matrix.diagonal()))
+        matrix = self._matrix.blank()
         for term, factor in zip(self._terms, self._factors(0.0), strict=True):
             if term.name not in ("diffusivity", "velocity"):
                 sums += factor * (assemble_into(matrix, self._form(term)) @ np.ones(len(sums)))
@@ -181,7 +186,8 @@ class Stiffness:
             if term.name != _CROSSING:
                 summands[term.name, term.coefficient.support].append(factor * term.coefficient.values)
         totals = [(name, _total(values)) for (name, _), values in summands.items()]
-        velocity, comm = dict(totals).get("velocity"), self._domain.comm
+        velocity = dict(totals).get("velocity")
+        comm = self._domain.comm
         with collective(comm):
             diffusivity = least_eigenvalues(dict(totals).get("diffusivity", np.zeros((1, 1))))
             if self._is_nonlinear is not None:  # The nonlinear term judges its own.

@@ -129,7 +129,8 @@ class System(Discretisation, SemidiscreteSystem):
         continuous = assign(new_field(self.domain, self.method.degree), self.nodal_values(w, t))
         if self.medium.partition is None:
             return continuous
-        u, dofs = new_field(self.domain, self.method.degree, broken=True), self.V.dofmap.list
+        u = new_field(self.domain, self.method.degree, broken=True)
+        dofs = self.V.dofmap.list
         k = self.medium.k_on(np.arange(len(dofs)))
         u.x.array[u.function_space.dofmap.list] = k[:, None] * continuous.x.array[dofs]
         return u

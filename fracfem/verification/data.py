@@ -30,7 +30,8 @@ def codimension(pieces: Sequence[Piece], dim: int) -> int:
 
 def coefficients(pieces: Sequence[Piece], modes: Modes) -> tuple[Array, Array | None]:
     """The coefficients of the sum, and an estimate of their error if a jump was not resolved to rounding."""
-    total, doubt = np.zeros(modes.shape), None
+    total = np.zeros(modes.shape)
+    doubt = None
     for piece in pieces:
         value = piece.value
         if piece.is_constant:
@@ -54,7 +55,8 @@ def _values(piece: Piece, x: Array) -> Array:
 
 def _of_legendre(series: Array, modes: Modes) -> Array:
     """Exact, by `∫₀¹ P_a(2ξ − 1) exp(iθξ) dξ = i^a exp(iθ/2) j_a(θ/2)`."""
-    panels, terms = series.shape[0], np.arange(min(series.shape[1], TERMS))
+    panels = series.shape[0]
+    terms = np.arange(min(series.shape[1], TERMS))
     half = modes.frequencies[:, None] / (2 * panels)
     moments = 1j**terms * np.exp(1j * half) * special.spherical_jn(terms, half) / panels
     for _ in range(series.ndim // 2):
@@ -67,7 +69,8 @@ def _of_curve(piece: Piece, modes: Modes) -> Array:
     corners = np.array([*curve.points, *curve.points[: int(curve.closed)]])
     corners = np.pad(corners, [(0, 0), (0, 3 - corners.shape[1])])
     nodes, weights = gauss(32)
-    points, masses = [], []
+    points = []
+    masses = []
     for start, end in pairwise(corners):
         # 32 Gauss points integrate a phase that grows by 60 to rounding.
         count = int(modes.frequencies[-1] * np.abs(end - start).sum() / 60) + 1

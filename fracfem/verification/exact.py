@@ -18,9 +18,11 @@ from fracfem.verification.tails import Estimate, extrapolated_sum
 from fracfem.verification.transform import PiecewisePolynomial
 
 # Modes in each direction, by dimension.
-_FEWEST, _MOST = {1: 1024, 2: 128, 3: 32}, {1: 2**18, 2: 4096, 3: 256}
+_FEWEST = {1: 1024, 2: 128, 3: 32}
+_MOST = {1: 2**18, 2: 4096, 3: 256}
 # The truncation that is sought, and the one that draws a warning, as shares of the error being measured.
-_SOUGHT, _TOLERATED = 2e-3, 1e-2
+_SOUGHT = 2e-3
+_TOLERATED = 1e-2
 SLOW_SERIES = "the series of the exact solution converges too slowly here"
 
 
@@ -41,7 +43,8 @@ class ExactSolution:
 
     def __init__(self, problem: Problem) -> None:
         checks.instance("problem", problem, Problem, "a Problem")
-        self.problem, self._series = problem, Series(problem)
+        self.problem = problem
+        self._series = Series(problem)
 
     def at(self, t: float, tol: float = 1e-4) -> Callable[[Array], Array]:
         """u(t) as a `lambda x:`.
@@ -55,7 +58,8 @@ class ExactSolution:
             >>> exact.at(1)(np.array([[0.5], [0], [0]])).round(3)
             array([0.07])
         """
-        t, tol = checks.number("t", t, at_least=0), checks.number("tol", tol, above=0, below=1)
+        t = checks.number("t", t, at_least=0)
+        tol = checks.number("tol", tol, above=0, below=1)
         self._require_finite(t, "L2")
         dim = self._series.dim
         for modes in self._growing_modes(_FEWEST[dim], _MOST[dim]):
@@ -105,7 +109,8 @@ class ExactSolution:
     def _distance(self, u_h: fem.Function, t: float, norm: str, slack: float = 0.0) -> tuple[Estimate, float]:
         """The error and `‖u(t)‖`, by Parseval's identity. The error counts as no less than `slack`."""
         self._require_finite(t, norm)
-        dim, discrete = self._series.dim, PiecewisePolynomial(u_h)
+        dim = self._series.dim
+        discrete = PiecewisePolynomial(u_h)
         discrete_square = norm_in(u_h.function_space, norm)(u_h.x.array) ** 2
         # Cutting at multiples of n splits the mesh's harmonics evenly, which keeps the shells geometric.
         n = discrete.cells

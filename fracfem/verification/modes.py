@@ -73,7 +73,8 @@ class Modes:
 
     def evaluate(self, coefficients: Array, x: Array) -> Array:
         """The series at points of shape (3, n)."""
-        values, order = np.zeros(x.shape[1]), np.argsort(x[0])
+        values = np.zeros(x.shape[1])
+        order = np.argsort(x[0])
         for part in chunks(len(order), self._batch):
             # Mesh points share their first coordinate, and that sum is the costly one.
             first, inverse = np.unique(x[0, order[part]], return_inverse=True)

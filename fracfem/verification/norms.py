@@ -69,7 +69,9 @@ def distance_from_function(
         W = fem.functionspace(domain.mesh, element("DG", domain.mesh.basix_cell(), degree + 3, inside))
     else:
         W = lagrange_space(domain, degree + 3)
-    raised, measure, x = fem.Function(W), norm_in(W, norm, domain.symmetry), W.tabulate_dof_coordinates()
+    raised = fem.Function(W)
+    measure = norm_in(W, norm, domain.symmetry)
+    x = W.tabulate_dof_coordinates()
     piece = Piece("reference", exact, takes_time=True)
 
     def distance(u: fem.Function, t: float) -> tuple[float, float]:
@@ -86,7 +88,8 @@ def distance_from_solution(
     reference: Solution, domain: Domain, degree: int, norm: str, broken: bool = False
 ) -> Distance:
     """On another mesh, which need not be nested, u_h is read at the Gauss points of the reference's cells."""
-    V, fine = lagrange_space(domain, degree, broken), reference.at(0).function_space
+    V = lagrange_space(domain, degree, broken)
+    fine = reference.at(0).function_space
     if (symmetry := reference.problem.domain.symmetry) != domain.symmetry:
         raise ValueError(f"The reference has symmetry={symmetry!r}, and the problem has {domain.symmetry!r}.")
     if fine is V:
@@ -95,8 +98,10 @@ def distance_from_solution(
     exactness = 2 * max(degree, fine.element.basix_element.degree) + POWER[symmetry]
     points = fem.functionspace(fine.mesh, quadrature_element(fine.mesh.basix_cell(), shape, degree=exactness))
     cellwise = fem.functionspace(V.mesh, ("DG", degree, shape))
-    sample, sample_reference = _sampler(V, cellwise), _sampler(fine, points)
-    moved, cells = fem.Function(points), owned_cells(fine.mesh)
+    sample = _sampler(V, cellwise)
+    sample_reference = _sampler(fine, points)
+    moved = fem.Function(points)
+    cells = owned_cells(fine.mesh)
     form = fem.form(weighted(ufl.inner(moved, moved), fine.mesh, symmetry) * ufl.dx(degree=exactness))
     # The padding reaches the slivers between two meshes of a curved boundary.
     links = fem.create_interpolation_data(points, cellwise, cells, padding=mesh_size(domain) / 4)
@@ -114,7 +119,8 @@ def distance_from_solution(
 
 def _sampler(V: fem.FunctionSpace, W: fem.FunctionSpace) -> Callable[[fem.Function], fem.Function]:
     """Puts a function of V into W, followed by its gradient if W has room for that."""
-    source, target = fem.Function(V), fem.Function(W)
+    source = fem.Function(V)
+    target = fem.Function(W)
     entries = [source, *ufl.grad(source)][: W.value_shape[0]]
     expression = fem.Expression(ufl.as_vector(entries), W.element.interpolation_points)
 
@@ -134,7 +140,8 @@ def _root_of(form: fem.Form, comm: MPI.Comm) -> float:
 def _within_one_space(reference: Solution, V: fem.FunctionSpace, norm: str) -> Distance:
     domain = reference.problem.domain
     if norm == "L2":  # Norms over time come here thousands of times, and a product is cheaper than assembly.
-        mass, size = mass_matrix(integral(product, [], [V, V], Support.of_cells(domain)), 1.0), owned_size(V)
+        mass = mass_matrix(integral(product, [], [V, V], Support.of_cells(domain)), 1.0)
+        size = owned_size(V)
 
         def measure(values: Array) -> float:
             return math.sqrt(reduce(V.mesh.comm, np.dot(values[:size], mass @ values[:size])))

@@ -34,30 +34,40 @@ def legendre_series(function: Callable[[Array], Array], dim: int, panels: int) -
     """
     owner = np.arange(panels**dim)
     corners = np.stack(np.unravel_index(owner, (panels,) * dim), axis=1)
-    low, width = np.zeros(corners.shape), np.ones(corners.shape)
-    series, scale = np.zeros((len(owner), *(TERMS,) * dim)), 0.0
+    low = np.zeros(corners.shape)
+    width = np.ones(corners.shape)
+    series = np.zeros((len(owner), *(TERMS,) * dim))
+    scale = 0.0
     size = len(_POINTS) ** dim
     previous = np.zeros_like(series)  # What the last level's rough boxes gave before they were halved.
     for level in range(60 * dim):
-        rough, axes = np.zeros_like(series), np.full(len(owner), -1)
+        rough = np.zeros_like(series)
+        axes = np.full(len(owner), -1)
         before = series + previous
         for part in chunks(len(owner), 2**19 // size):
             values = function(_grid((corners[owner[part]] + low[part]) / panels, width[part] / panels))
             values = values.reshape(-1, *(len(_POINTS),) * dim)
             scale = max(scale, np.abs(values).max())
             axes[part] = _axis_to_halve(values, width[part], 1e-11 * scale)
-            moments, is_rough = _moments(values, low[part], width[part]), axes[part] >= 0
+            moments = _moments(values, low[part], width[part])
+            is_rough = axes[part] >= 0
             np.add.at(series, owner[part][~is_rough], moments[~is_rough])
             np.add.at(rough, owner[part][is_rough], moments[is_rough])
         kept = axes >= 0
-        owner, low, width, axes = owner[kept], low[kept], width[kept], axes[kept]
+        owner = owner[kept]
+        low = low[kept]
+        width = width[kept]
+        axes = axes[kept]
         if len(owner) == 0:
             return _by_direction(series, panels), None
         if level and 2 * len(owner) * size > _SAMPLES_A_LEVEL:
             break
-        previous, step = rough, np.diag(_CUTS[:dim])[axes] * width
+        previous = rough
+        step = np.diag(_CUTS[:dim])[axes] * width
         widths = np.vstack([np.where(step > 0, step, width), width - step])
-        owner, low, width = np.tile(owner, 2), np.vstack([low, low + step]), widths
+        owner = np.tile(owner, 2)
+        low = np.vstack([low, low + step])
+        width = widths
     series += rough
     return _by_direction(series, panels), _by_direction(series - before, panels)
 

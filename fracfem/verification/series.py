@@ -26,7 +26,8 @@ class Series:
     def __init__(self, problem: Problem) -> None:
         if (reason := refusal(problem)) is not None:
             raise ValueError(f"ExactSolution cannot take {reason}.")
-        self.data, self.dim = data_of(problem), problem.domain.mesh.topology.dim
+        self.data = data_of(problem)
+        self.dim = problem.domain.mesh.topology.dim
         self._coefficient, self.order, _ = problem.derivative.powers[0]
         self._coefficient *= uniform_scalar(self.data.capacity) or 1.0
         self._diffusivity = uniform_scalar(self.data.diffusivity) or 0.0
@@ -43,7 +44,8 @@ class Series:
         scaled_time = t**self.order / self._coefficient
         x = (self._diffusivity * modes.eigenvalues() + self._absorption) ** self._power * scaled_time
         decay = relaxation(self.order, x)
-        total, doubts = np.zeros(modes.shape), np.zeros(modes.shape)
+        total = np.zeros(modes.shape)
+        doubts = np.zeros(modes.shape)
         for name, (values, doubt) in self._data_coefficients(modes).items():
             factor = decay if name == "initial" else scaled_time * _growth(self.order, x, decay)
             total += factor * values
@@ -69,7 +71,8 @@ def relaxation(order: float, x: Array) -> Array:
     """`E_α(−x)`. For most modes x is so large that `−Σ_{j=1}^7 (−x)^(−j) / Γ(1 − αj)` gives every digit."""
     if order == 1:
         return np.exp(-x)
-    inverse, values = -1 / np.maximum(x, 500), np.zeros(x.shape)
+    inverse = -1 / np.maximum(x, 500)
+    values = np.zeros(x.shape)
     for j in range(7, 0, -1):
         values -= special.rgamma(1 - order * j)
         values *= inverse
@@ -80,7 +83,8 @@ def relaxation(order: float, x: Array) -> Array:
 
 def _growth(order: float, x: Array, decay: Array) -> Array:
     """`E_{α,α+1}(−x)`, which is `(1 − E_α(−x)) / x` where that does not cancel."""
-    values, is_small = (1 - decay) / np.maximum(x, 0.1), x < 0.1
+    values = (1 - decay) / np.maximum(x, 0.1)
+    is_small = x < 0.1
     values[is_small] = np.polynomial.polynomial.polyval(
         -x[is_small], special.rgamma(order * np.arange(1, 18) + 1)
     )
@@ -94,7 +98,8 @@ def _mittag_leffler(x: Array, alpha: float, beta: float) -> Array:
 
 def refusal(problem: Problem) -> str | None:
     """What in the problem the series cannot take, if anything."""
-    given, terms = data_of(problem), problem.derivative.powers
+    given = data_of(problem)
+    terms = problem.derivative.powers
     if problem.domain.symmetry:
         return f"symmetry={problem.domain.symmetry!r}"
     if given.partition:
@@ -133,7 +138,8 @@ def _is_plain(problem: Problem) -> bool:
 
 
 def _piece_refusal(piece: Piece, problem: Problem) -> str | None:
-    value, name = piece.value, piece.argument
+    value = piece.value
+    name = piece.argument
     if isinstance(value, PointDelta | CurveDelta):
         corners = [value.point] if isinstance(value, PointDelta) else value.points
         points = embedded(f"The points of a measure in {name}", corners, problem.domain.mesh)

@@ -133,7 +133,9 @@ class _Run:
             "method": self.method,
             "tol": _tolerance(self.problem, 1e-10),
         }
-        domain, degree, norm = self.problem.domain, self.space.degree, "H1" if self.norm == "H1" else "L2"
+        domain = self.problem.domain
+        degree = self.space.degree
+        norm = "H1" if self.norm == "H1" else "L2"
         is_broken = bool(data_of(self.problem).partition)
         if isinstance(reference, ExactSolution):
             reference._require_same_shape(self.problem)
@@ -143,7 +145,8 @@ class _Run:
                 distance = distance_from_solution(reference, domain, degree, norm, is_broken)
                 doubt = reference.stats.error_estimate or 0.0
             else:
-                distance, doubt = distance_from_function(reference, domain, degree, norm, is_broken), 0.0
+                distance = distance_from_function(reference, domain, degree, norm, is_broken)
+                doubt = 0.0
             pairs = (distance(each.u, each.t) for each in evolve(self.problem, times, **arguments))
             rows = [(error, size, doubt * size) for error, size in pairs]
         errors, sizes, truncations = np.transpose(rows)
@@ -158,11 +161,14 @@ class _Run:
         self, exact: ExactSolution, u: Callable[[float], fem.Function], norm: str
     ) -> list[tuple[float, float, float]]:
         """Goes back in time: early times need most modes, but often count for little beside later ones."""
-        rows, square, largest = [], 0.0, 0.0
+        rows = []
+        square = 0.0
+        largest = 0.0
         for t, weight in reversed(list(zip(*self.samples(), strict=True))):
             slack = largest if self.norm == "max" else math.sqrt(square / weight) if weight else 0.0
             error, size = exact._distance(u(t), t, norm, slack)
-            square, largest = square + weight * error**2, max(largest, error)
+            square = square + weight * error**2
+            largest = max(largest, error)
             rows.append((float(error), size, error.truncation))
         return rows[::-1]
 

@@ -35,7 +35,8 @@ def extrapolated_sum(terms: Array, rounding: float = 0.0) -> Estimate:
     shells = np.diff(sums)
     if abs(shells[2]) <= max(rounding, 1e-14 * abs(sums[3])):
         return Estimate(sums[3], rounding)
-    earlier, tail = _geometric_tail(*shells[:2]), _geometric_tail(*shells[1:])
+    earlier = _geometric_tail(*shells[:2])
+    tail = _geometric_tail(*shells[1:])
     if math.isinf(tail):
         # Shells that change sign are no geometric series, but if they shrink the last one bounds the rest.
         shrinks = abs(shells[2]) < 0.5 * np.abs(shells[:2]).max()

@@ -23,7 +23,9 @@ from fracfem.verification.norms import volume
 
 def rate_in_space(problem: Problem, space: SpaceMethod, norm: str) -> float | None:
     """2 − s in L² and 1 − s in H¹, up to logarithms, for linear elements and data in H^(−s), s ≤ 1."""
-    data, domain, derivative = data_of(problem), problem.domain, problem.derivative
+    data = data_of(problem)
+    domain = problem.domain
+    derivative = problem.derivative
     if space.degree > 1 or derivative.highest_order > 1 or any(piece.regions for piece in data.diffusivity):
         return None
     if data.has_nonlinear_transport or data.partition or domain.symmetry or derivative.is_bounded:
@@ -49,7 +51,8 @@ def rate_in_time(problem: Problem, method: Method, final_time: float, norm: str)
     is_nonlinear = problem.reaction or data_of(problem).has_nonlinear_transport
     if not isinstance(method, Stepper) or is_nonlinear or getattr(method, "grid", None):
         return None
-    data, alpha = data_of(problem), problem.derivative.highest_order
+    data = data_of(problem)
+    alpha = problem.derivative.highest_order
     order = method.expected_order(problem.derivative)
     loads = [*data.source, *(piece for part in data.boundary for piece in part.value)]
     powers = [_leading_power(piece, final_time) for piece in (*data.initial, *loads)]

@@ -28,12 +28,15 @@ class PiecewisePolynomial:
 
     def __init__(self, u: fem.Function) -> None:
         V = u.function_space
-        dim, degree = V.mesh.topology.dim, V.element.basix_element.degree
-        self.cells, self._degree = cells_per_side(V), degree
+        dim = V.mesh.topology.dim
+        degree = V.element.basix_element.degree
+        self.cells = cells_per_side(V)
+        self._degree = degree
         powers = np.array([p for p in product(range(degree + 1), repeat=dim) if sum(p) <= degree])
         self._orders = list(permutations(range(dim)))
         table = np.zeros((len(self._orders), *(self.cells, degree + 1) * dim))
-        all_dofs, x = V.dofmap.list[owned_cells(V.mesh)], V.tabulate_dof_coordinates()[:, :dim] * self.cells
+        all_dofs = V.dofmap.list[owned_cells(V.mesh)]
+        x = V.tabulate_dof_coordinates()[:, :dim] * self.cells
         for part in chunks(len(all_dofs), 2**20 // len(powers) ** 2 + 1):
             dofs = all_dofs[part]
             box = np.floor(x[dofs].mean(axis=1)).astype(int)
@@ -41,7 +44,8 @@ class PiecewisePolynomial:
             order = np.argsort(-local.mean(axis=1), axis=1)
             kind = (order[:, None] == np.array(self._orders)).all(axis=2).argmax(axis=1)
             # The axes of each simplex are stored from its largest local coordinate to its smallest.
-            box, local = np.take_along_axis(box, order, 1), np.take_along_axis(local, order[:, None], 2)
+            box = np.take_along_axis(box, order, 1)
+            local = np.take_along_axis(local, order[:, None], 2)
             vandermonde = np.prod(
                 (local[..., None] ** np.arange(degree + 1))[:, :, range(dim), powers], axis=3
             )
@@ -50,8 +54,11 @@ class PiecewisePolynomial:
         self._table = reduce(V.mesh.comm, table)
 
     def coefficients(self, modes: Modes) -> Array:
-        n, degree, dim = self.cells, self._degree, modes.dim
-        angles, powers = modes.frequencies / n, np.arange(degree + 1)
+        n = self.cells
+        degree = self._degree
+        dim = modes.dim
+        angles = modes.frequencies / n
+        powers = np.arange(degree + 1)
         whole = _power_moments(angles, degree) / n
         if dim == 1:
             return modes.of_cells(whole, self._table[0])

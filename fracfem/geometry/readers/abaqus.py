@@ -34,7 +34,9 @@ _NOTHING: Indices = np.empty(0, np.int64)
 _MESH_KEYWORDS = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE")
 _FACET_SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 # A member of a surface is `_SIDES × element + side`. Sides 1 to 6 are faces.
-_SIDES, _WHOLE, _FREE = 8, 0, 7
+_SIDES = 8
+_WHOLE = 0
+_FREE = 7
 
 
 @dataclass
@@ -155,10 +157,12 @@ class _Model:
         if name.upper() in self._scopes:
             raise ValueError(f"it defines the instance {name!r} twice.")
         # Sets may precede what they list, so all nodes and elements come first.
-        node_numbers, points = [_NOTHING], [np.empty((0, 3))]
+        node_numbers = [_NOTHING]
+        points = [np.empty((0, 3))]
         tables: dict[Kind, list[Indices]] = defaultdict(list)
         defined: dict[int, Indices] = {}
-        origin, axes = np.zeros(3), np.eye(3)
+        origin = np.zeros(3)
+        axes = np.eye(3)
         for index, card in enumerate(cards):
             if card.keyword == "SYSTEM":
                 origin, axes = local_system(card)
@@ -239,7 +243,8 @@ class _Model:
             self._add(scope, card.keyword, name, members)
 
     def _members(self, scope: _Scope, card: Card) -> Iterator[Indices]:
-        keyword, owner = card.keyword, self._owner(scope, card)
+        keyword = card.keyword
+        owner = self._owner(scope, card)
         if keyword == "NSET" and "ELSET" in card.options:
             for word in filter(None, [card.options["ELSET"], *(word for row in card.rows for word in row)]):
                 for table, rows in self._by_table(self._listed(scope, "ELSET", word, card)):
@@ -254,7 +259,8 @@ class _Model:
                 yield from (self._listed(scope, keyword, word, card) for word in row)
 
     def _read_surface(self, scope: _Scope, card: Card) -> None:
-        name, kind = card.options.get("NAME", ""), card.options.get("TYPE", "ELEMENT").upper()
+        name = card.options.get("NAME", "")
+        kind = card.options.get("TYPE", "ELEMENT").upper()
         combine = card.options.get("COMBINE", "").upper()
         keyword = "NSET" if kind == "NODE" else "SURFACE"
         if kind not in ("ELEMENT", "NODE") or "CROP" in card.options or combine not in ("", "UNION"):
@@ -293,7 +299,8 @@ class _Model:
         free = {}
         for width, faces in by_width.items():
             labels, _ = label_sets(np.concatenate([each.reshape(-1, width) for each in faces.values()]))
-            is_free, start = np.bincount(labels)[labels] == 1, 0
+            is_free = np.bincount(labels)[labels] == 1
+            start = 0
             for table, each in faces.items():
                 free[table] = is_free[start : start + each.size // width].reshape(each.shape[:2])
                 start += each.size // width
@@ -319,7 +326,8 @@ class _Model:
                 for table, rows in self._by_table(elements[places]):
                     if (block := blocks.get(table)) is None:
                         continue
-                    faces, nodes = np.array(FACES[block.shape]), self._tables[table][1]
+                    faces = np.array(FACES[block.shape])
+                    nodes = self._tables[table][1]
                     if side == _WHOLE or (side == _FREE and block.dim < dim):
                         block.groups[name] = np.concatenate([block.groups.get(name, _NOTHING), rows])
                         continue

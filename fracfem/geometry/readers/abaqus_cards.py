@@ -82,7 +82,8 @@ class _Files:
             yield data
 
     def _text(self, path: Path, includers: tuple[Path, ...]) -> str:
-        size, resolved = path.stat().st_size, path.resolve()
+        size = path.stat().st_size
+        resolved = path.resolve()
         if not path.is_file():
             raise ValueError(f"it includes {path}, which is not a regular file.")
         if resolved in includers:

@@ -87,7 +87,8 @@ def node_table(card: Card) -> tuple[Indices, Array]:
     """The numbers and the three coordinates of the nodes."""
     if card.options.get("SYSTEM", "R").upper() != "R":
         raise ValueError("it has nodes in cylindrical or spherical coordinates.")
-    data, table = card.data, None
+    data = card.data
+    table = None
     if data:
         # Programs write the same fields on every line. Only other tables need a loop.
         with suppress(ValueError):

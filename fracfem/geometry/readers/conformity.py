@@ -23,11 +23,13 @@ _GAP = 1e-3
 # A point this far from a facet to its cell's centre is well clear of that gap.
 _DEPTH = 0.05
 # So many points of the boundary are tried, or one for so many cells. This keeps the cost to a few percent.
-_PROBES, _CELLS_PER_PROBE = 4000, 100
+_PROBES = 4000
+_CELLS_PER_PROBE = 100
 # A facet's neighbours on its own side fill about half of these places.
 _NEIGHBOURS = 8
 # Searches through all cells for a part that lies within another: at most so many, and so many cells in all.
-_SEARCHES, _SEARCHED_CELLS = 200, 4_000_000
+_SEARCHES = 200
+_SEARCHED_CELLS = 4_000_000
 # A curved cell may bulge past its nodes, by this share of its size.
 _BULGE = 0.1
 _NEWTON_STEPS = 5
@@ -37,7 +39,10 @@ class Conformity:
     """`sides` are the vertices of each facet of each cell, and `labels` number the distinct facets."""
 
     def __init__(self, points: Array, cells: Block, sides: Indices, labels: Indices) -> None:
-        self._x, self._cells, self._sides, self._labels = points, cells, sides, labels
+        self._x = points
+        self._cells = cells
+        self._sides = sides
+        self._labels = labels
         kind = basix.CellType[cells.shape]
         variant = basix.LagrangeVariant.equispaced
         self._element = basix.create_element(basix.ElementFamily.P, kind, cells.degree, variant)
@@ -51,7 +56,8 @@ class Conformity:
         """A place where a cell is turned inside out. On a curve or surface in space, sides mean nothing."""
         if not self._is_solid:
             return None
-        nodes, dim = self._cells.nodes, self._cells.dim
+        nodes = self._cells.nodes
+        dim = self._cells.dim
         with_corners = self._cells.degree == 1 and not self._is_simplex
         where = np.vstack([self._centre, self._vertices]) if with_corners else self._centre[None]
         gradients = tabulate(self._element, where, 1)[1:]
@@ -79,7 +85,8 @@ class Conformity:
         middles = self._x[self._sides[exterior].T].mean(axis=0)
         probed, weights = self._probes(middles)
         buried = self._first_sides_of_parts(exterior, middles)
-        probed, weights = np.append(buried, probed), np.vstack([weights[:1].repeat(len(buried), 0), weights])
+        probed = np.append(buried, probed)
+        weights = np.vstack([weights[:1].repeat(len(buried), 0), weights])
         own = cells[probed]
         reference = np.einsum("pc,pca->pa", weights, self._facets[facets[probed]])
         targets, tangents = self._map(own, reference)
@@ -92,9 +99,11 @@ class Conformity:
         probes, others = np.hstack(pairs)
         probes, others = probes[others != own[probes]], others[others != own[probes]]
         kept = self._in_box(others, targets[probes], gaps[probes])
-        probes, others = probes[kept], others[kept]
+        probes = probes[kept]
+        others = others[kept]
         hits = self._distance(others, targets[probes]) <= gaps[probes]
-        probes, others = probes[hits], others[hits]
+        probes = probes[hits]
+        others = others[hits]
 
         inner, _ = self._map(own[probes], reference[probes] + _DEPTH * (self._centre - reference[probes]))
         overlaps = self._distance(others, inner) <= gaps[probes]
@@ -107,7 +116,8 @@ class Conformity:
 
     def _probes(self, middles: Array) -> tuple[Indices, Array]:
         """Facets and the weights of their corners: the middle, and near the corners if affordable."""
-        count, corners = len(middles), self._facets.shape[1]
+        count = len(middles)
+        corners = self._facets.shape[1]
         budget = max(_PROBES, len(self._cells.nodes) // _CELLS_PER_PROBE)
         middle = np.full((1, corners), 1 / corners)
         if count * (1 + corners) <= budget:
@@ -125,7 +135,8 @@ class Conformity:
     def _first_sides_of_parts(self, exterior: Indices, middles: Array) -> Indices:
         """A side of each part that might lie wholly within another, far from that one's boundary."""
         allowed = max(1, min(_SEARCHES, _SEARCHED_CELLS // len(self._cells.nodes)))
-        corners, dim = self._sides[exterior], self._cells.dim
+        corners = self._sides[exterior]
+        dim = self._cells.dim
         links = (np.ones(corners.size, bool), (corners[:, 0].repeat(corners.shape[1]), corners.ravel()))
         shells = connected_components(sparse.coo_array(links, shape=(len(self._x),) * 2), directed=False)[1]
         _, firsts, shells = np.unique(shells[corners[:, 0]], return_index=True, return_inverse=True)
@@ -166,7 +177,8 @@ class Conformity:
 
     def _in_box(self, cells: Indices, targets: Array, gaps: Array) -> NDArray[np.bool_]:
         nodes = self._x[self._cells.nodes[cells].T]
-        low, high = nodes.min(axis=0), nodes.max(axis=0)
+        low = nodes.min(axis=0)
+        high = nodes.max(axis=0)
         margin = gaps[:, None] + _BULGE * (self._cells.degree > 1) * (high - low)
         return ((low - margin <= targets) & (targets <= high + margin)).all(axis=1)
 

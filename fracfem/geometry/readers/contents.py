@@ -129,5 +129,6 @@ class Numbering:
 
     def rows_in_range(self, first: int, last: int, step: int) -> Indices:
         """The rows of those numbers of a range that exist. The range is never listed, so it may be huge."""
-        start, stop = np.searchsorted(self._sorted, first), np.searchsorted(self._sorted, last, "right")
+        start = np.searchsorted(self._sorted, first)
+        stop = np.searchsorted(self._sorted, last, "right")
         return self._order[start:stop][(self._sorted[start:stop] - first) % step == 0]

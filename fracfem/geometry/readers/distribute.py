@@ -29,7 +29,8 @@ def distribute(comm: MPI.Comm, whole: SerialMesh | None, symmetry: Symmetry, sli
     partitioner = cell_partitioner(comm, links)
     mesh = dmesh.create_mesh(comm, part.cells, ufl.Mesh(element), part.points, partitioner, links)
 
-    topology, dim = mesh.topology, mesh.topology.dim
+    topology = mesh.topology
+    dim = mesh.topology.dim
     original = np.asarray(topology.original_cell_index)
     local = np.full(cell_count, -1, np.int32)
     local[original] = np.arange(len(original))

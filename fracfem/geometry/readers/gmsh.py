@@ -47,7 +47,8 @@ def read_gmsh(path: Path) -> Contents:
         for numbers in each("Entities"):
             entities |= _entities_41(numbers)
         for numbers in each("PartitionedEntities"):
-            count, present = numbers.size(), set[int]()
+            count = numbers.size()
+            present = set[int]()
             numbers.integers(2 * numbers.size())  # Ghost entities, whose elements are listed elsewhere.
             entities |= _entities_41(numbers, present)
             if len(present) == 1 < count:
@@ -122,7 +123,8 @@ def _entities_41(numbers: Numbers, partitions: set[int] | None = None) -> _Entit
     entities = {}
     for dim, count in enumerate(numbers.sizes(4).tolist()):
         for _ in range(count):
-            entity, parent_dim = int(numbers.integers(1)[0]), dim
+            entity = int(numbers.integers(1)[0])
+            parent_dim = dim
             if partitions is not None:
                 parent_dim = int(numbers.integers(2)[0])
                 if len(owners := numbers.integers(numbers.size())) == 1:
@@ -145,7 +147,8 @@ def _nodes_41(numbers: Numbers) -> tuple[Indices, Array]:
         dim, _, parametric = numbers.integers(3).tolist()
         if not 0 <= dim <= 3:
             raise numbers.damaged(f"has an entity of dimension {dim}")
-        count, width = numbers.size(), 3 + dim * bool(parametric)
+        count = numbers.size()
+        width = 3 + dim * bool(parametric)
         node_numbers.append(numbers.sizes(count))
         points.append(numbers.reals(count * width).reshape(count, width)[:, :3])
     numbers.finish()
@@ -178,7 +181,8 @@ def _nodes_22(section: bytes, byte_order: str | None) -> tuple[Indices, Array]:
 
 def _elements_22(section: bytes, byte_order: str | None) -> Iterator[Block]:
     count, body = _counted("Elements", section)
-    numbers, binary = Numbers("Elements", body, byte_order), byte_order is not None
+    numbers = Numbers("Elements", body, byte_order)
+    binary = byte_order is not None
     values = numbers.remaining_integers()
     tables = defaultdict(list)
     while len(values) >= 3:
@@ -192,7 +196,8 @@ def _elements_22(section: bytes, byte_order: str | None) -> Iterator[Block]:
         table = records[:, 3:].reshape(-1, width)
         physical = np.abs(table[:, int(binary)]) if tag_count else np.zeros(len(table), np.int64)
         tables[code].append(np.column_stack([physical, table[:, -node_count:]]))
-        values, count = values[records.size :], count - len(table)
+        values = values[records.size :]
+        count = count - len(table)
     if count or len(values):
         raise numbers.damaged("does not hold the number of elements that it announces")
     for code, parts in tables.items():

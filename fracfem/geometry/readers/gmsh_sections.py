@@ -20,7 +20,8 @@ def split_sections(data: bytes) -> dict[str, list[bytes]]:
     sections: dict[str, list[bytes]] = {}
     position = 0
     while heading := _HEADING.search(data, position):
-        name, closing = heading[1].decode(), b"$End" + heading[1]
+        name = heading[1].decode()
+        closing = b"$End" + heading[1]
         if name.startswith("End"):
             raise ValueError(f"it is damaged: ${name} ends no section.")
         end = data.find(closing, heading.end())
@@ -35,7 +36,10 @@ class Numbers:
     """Reads a section's numbers in order. `byte_order` is "<" or ">", or None for ASCII."""
 
     def __init__(self, name: str, body: bytes, byte_order: str | None, size_bytes: int = 8) -> None:
-        self._name, self._body, self._byte_order, self._size_bytes = name, body, byte_order, size_bytes
+        self._name = name
+        self._body = body
+        self._byte_order = byte_order
+        self._size_bytes = size_bytes
         self._position = 0
         if byte_order is None:
             try:

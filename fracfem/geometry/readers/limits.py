@@ -6,7 +6,8 @@ ELEMENTS = 100_000_000
 GROUPS = 100_000
 INSTANCES = 10_000
 # Members of all groups together: so many for each node and element, but never fewer than the floor.
-MEMBERS_EACH, MEMBERS_FLOOR = 50, 10_000_000
+MEMBERS_EACH = 50
+MEMBERS_FLOOR = 10_000_000
 # DOLFINx links every pair of cells at a junction of a branching curve or surface.
 CELLS_AT_FACET = 1000
 INCLUDE_DEPTH = 32
@@ -14,8 +15,10 @@ INCLUDES = 10_000
 # Bytes of the files that are included a second time or more, as one mesh is by several parts.
 REPEATED_BYTES = 2**28
 # The process in which VTK parses a file. Its share of memory allows for compression.
-VTK_BYTES, VTK_BYTES_PER_BYTE = 2**31, 200
-VTK_SECONDS, VTK_SECONDS_PER_BYTE = 10, 2e-6
+VTK_BYTES = 2**31
+VTK_BYTES_PER_BYTE = 200
+VTK_SECONDS = 10
+VTK_SECONDS_PER_BYTE = 2e-6
 
 
 def require(count: int, limit: int, what: str) -> None:

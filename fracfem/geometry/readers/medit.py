@@ -34,7 +34,9 @@ def read_medit(path: Path) -> Contents:
     keywords = [word.lower() for word in parts[::2]]
     if not {"meshversionformatted", "dimension"} & set(keywords):
         raise ValueError("it has neither MeshVersionFormatted nor Dimension, so it is not a Medit file.")
-    dim, points, blocks = 3, None, []
+    dim = 3
+    points = None
+    blocks = []
     for keyword, spelling, body in zip(keywords, parts[::2], parts[1::2], strict=True):
         if keyword == "end":
             break

@@ -135,7 +135,8 @@ def _on_points_of(contents: Contents, tags: Contents) -> list[Block]:
     if any(block.nodes.min() < 0 or block.nodes.max() >= len(tags.points) for block in blocks):
         raise ValueError("the file of its facets refers to a node that it does not define.")
     axes = min(contents.points.shape[1], tags.points.shape[1])
-    points, others = contents.points[:, :axes], tags.points[:, :axes]
+    points = contents.points[:, :axes]
+    others = tags.points[:, :axes]
     if np.array_equal(points, others):
         return blocks
     used = distinct(

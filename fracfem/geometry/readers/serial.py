@@ -78,9 +78,11 @@ def serial_mesh(contents: Contents, slits: bool) -> SerialMesh:
             boundaries[name] = exterior[np.isin(outer_vertices, members).all(axis=1)]
     if not used.all():
         rows = np.cumsum(used) - 1
-        cells.nodes, sides = rows[cells.nodes], rows[sides]
+        cells.nodes = rows[cells.nodes]
+        sides = rows[sides]
     doubts += misfits(Conformity(x, cells, sides, labels), exterior, slits)
-    regions, boundaries = _occupied(cells.groups), _occupied(boundaries)
+    regions = _occupied(cells.groups)
+    boundaries = _occupied(boundaries)
     reasons = _reasons(contents, dim)
     return SerialMesh(
         cells.shape,
@@ -160,7 +162,8 @@ def _check_nodes(points: Array, cells: Block) -> None:
     if cells.degree == 1:
         return
     element = basix.ufl.element("Lagrange", cells.shape, cells.degree)
-    expected, shared = 0, True
+    expected = 0
+    shared = True
     for entities, columns in zip(element.reference_topology, element.entity_dofs, strict=True):
         if columns[0]:
             labels, first = label_sets(cells.nodes[:, entities].reshape(-1, len(entities[0])))
@@ -182,7 +185,8 @@ def _without_constant_axes(points: Array, dim: int) -> Array:
 
 def _tagged_sides(contents: Contents, sides: Indices, dim: int) -> tuple[dict[Name, Indices], list[str]]:
     """The sides in each group of facet elements, and a doubt for each group with elements on no side."""
-    elements, strays = defaultdict(list), set()
+    elements = defaultdict(list)
+    strays = set()
     for block in contents.blocks:
         for name, rows in block.groups.items():
             if block.dim == dim and len(rows):

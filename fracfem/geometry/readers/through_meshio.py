@@ -40,7 +40,8 @@ _REFUSED = {"wedge": "prisms", "pyramid": "pyramids", "polygon": "polygons", "po
 _MEDIT_END = re.compile(rb"(\x36\x00{3}|\x00{3}\x36)(\x00{4}){0,2}\Z")
 _XDMF_SPELLINGS = {kind.lower(): kind for kind in [*xdmf_to_meshio_type, "Mixed"]}
 # A binary STL file has a header that ends in a count, and records of one size.
-_STL_HEADER, _STL_RECORD = 84, 50
+_STL_HEADER = 84
+_STL_RECORD = 50
 
 
 @contextmanager
@@ -176,7 +177,8 @@ def read_med(path: Path) -> Contents:
 
 def read_stl(path: Path) -> Contents:
     """Triangles are joined where their corners coincide. Each named solid is a region."""
-    data, solids = path.read_bytes(), []
+    data = path.read_bytes()
+    solids = []
     count = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
     if len(data) != _STL_HEADER + _STL_RECORD * count:
         text = with_unix_lines(decode(without_byte_order_mark(data))).strip()
@@ -189,7 +191,8 @@ def read_stl(path: Path) -> Contents:
         solids = [
             (name.strip(), body.count("endfacet")) for name, body in zip(parts[::2], bodies, strict=True)
         ]
-        count, data = sum(size for _, size in solids), "\n".join(["solid", *bodies, "endsolid"]).encode()
+        count = sum(size for _, size in solids)
+        data = "\n".join(["solid", *bodies, "endsolid"]).encode()
         data = re.sub(rb"\n\s+", b"\n", data)  # meshio fails on blank lines.
     with as_file(data, ".stl") as copy, _parsing("STL"):
         mesh = meshio.stl.read(copy)

@@ -29,9 +29,15 @@ _SHAPES = {
     "tetrahedron": (10, 24, 71),
     "hexahedron": (11, 12, 25, 29, 72),
 }
-_POLY_VERTEX, _POLYLINE, _STRIP, _POLYGON, _PIXEL, _VOXEL = 2, 4, 6, 7, 8, 11
+_POLY_VERTEX = 2
+_POLYLINE = 4
+_STRIP = 6
+_POLYGON = 7
+_PIXEL = 8
+_VOXEL = 11
 # The first of the Lagrange types, and the highest degree that is tried for them.
-_LAGRANGE, _MOST_DEGREE = 68, 10
+_LAGRANGE = 68
+_MOST_DEGREE = 10
 # A node within this share of its cell's size is where a straight cell has it.
 _STRAIGHT = 1e-6
 # The type and the number of nodes of each link in a chain.
@@ -70,7 +76,8 @@ def _blocks(grid: dict[str, Any]) -> Iterator[tuple[Block, dict[str, NDArray]]]:
     if len(types) != len(sizes) or offsets[0] or sizes.min() < 0 or offsets[-1] != len(connectivity):
         raise ValueError("it is truncated or damaged: its cells, their types and their offsets do not agree.")
     for rows in sorted(rows_by_tag(256 * sizes + types).values(), key=lambda rows: rows[0]):
-        code, size = int(types[rows[0]]), int(sizes[rows[0]])
+        code = int(types[rows[0]])
+        size = int(sizes[rows[0]])
         if code == 0 or (code == _POLY_VERTEX and size != 1):
             continue
         nodes = connectivity[offsets[rows, None] + np.arange(size)]
@@ -93,7 +100,8 @@ def _blocks(grid: dict[str, Any]) -> Iterator[tuple[Block, dict[str, NDArray]]]:
 
 def _are_straight(shape: str, points: Array, nodes: Indices) -> bool:
     """Whether Lagrange cells owe their degree to a field alone, so that their vertices say all."""
-    cell, even = basix.CellType[shape], basix.LatticeType.equispaced
+    cell = basix.CellType[shape]
+    even = basix.LatticeType.equispaced
     lattices = (basix.create_lattice(cell, degree, even, True) for degree in range(1, _MOST_DEGREE + 1))
     lattice = next((each for each in lattices if len(each) == nodes.shape[1]), None)
     if lattice is None or nodes.min() < 0 or nodes.max() >= len(points):
@@ -201,7 +209,9 @@ def read_exodus(path: Path) -> Contents:
     blocks = [[block for block, _ in _blocks(grid)] for grid in grids]
     dim = max((block.dim for own in blocks for block in own), default=0)
     for grid, own in zip(grids, blocks, strict=True):
-        role, number, name = grid["role"], grid["number"], grid["name"]
+        role = grid["role"]
+        number = grid["number"]
+        name = grid["name"]
         is_rival = role == "nodeset" or (role == "block" and any(block.dim < dim for block in own))
         names = [f"{role}={number}" if is_rival and number in of_sides else number]
         name = decode(name if isinstance(name, bytes) else name.encode())
@@ -241,11 +251,14 @@ def read_obj(path: Path) -> Contents:
         (grid,) = parse("OBJ", "vtkIOGeometry.vtkOBJReader", copy)
 
     # VTK keeps no names. A statement holds for the faces up to the next one of its kind.
-    members, current, count = defaultdict(list), {}, 0
+    members = defaultdict(list)
+    current = {}
+    count = 0
     parts = ["g", "", *re.split(r"(?m)^[ \t]*(g|o|usemtl)\b(.*)", text)]
     for keyword, rest, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         current[keyword] = rest.split() if keyword == "g" else [rest.strip()]
-        start, count = count, count + len(re.findall(r"(?m)^[ \t]*f[ \t]", body))
+        start = count
+        count = count + len(re.findall(r"(?m)^[ \t]*f[ \t]", body))
         for name in {name for names in current.values() for name in names if name}:
             members[name].append(range(start, count))
     if count != len(grid.get("types", [])):

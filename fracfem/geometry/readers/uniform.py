@@ -28,7 +28,8 @@ def label_sets(rows: Indices) -> tuple[Indices, Indices]:
 
 def uniform_cells(points: Array, blocks: list[Block]) -> tuple[Array, Block]:
     """Each cell once, all of one shape and degree, and the points with any that had to be added."""
-    shapes, degrees = sorted({block.shape for block in blocks}), sorted({block.degree for block in blocks})
+    shapes = sorted({block.shape for block in blocks})
+    degrees = sorted({block.degree for block in blocks})
     if len(shapes) > 1 and blocks[0].dim == 3:
         raise ValueError("it mixes tetrahedra and hexahedra. Mesh the volume with one of them.")
     if len(degrees) > 1:
@@ -50,7 +51,8 @@ def uniform_cells(points: Array, blocks: list[Block]) -> tuple[Array, Block]:
 
 
 def _joined(blocks: list[Block]) -> Block:
-    groups, start = defaultdict(list), 0
+    groups = defaultdict(list)
+    start = 0
     for block in blocks:
         for name, rows in block.groups.items():
             groups[name].append(start + rows)
@@ -74,7 +76,8 @@ def _without_repeats(block: Block) -> Block:
 def _completed(points: Array, block: Block) -> tuple[Array, Block]:
     """Add the nodes inside faces and cells where the serendipity map puts them, which keeps the shape."""
     topology = basix.topology(basix.CellType[block.shape])
-    vertex_count, nodes = len(topology[0]), block.nodes
+    vertex_count = len(topology[0])
+    nodes = block.nodes
     for dim in range(2, block.dim + 1):
         corners = block.nodes[:, topology[dim]].reshape(-1, 2**dim)
         edges = [

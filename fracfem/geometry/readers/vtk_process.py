@@ -41,7 +41,8 @@ def _grid(data: Any) -> Grid:
         data = append.GetOutput()
     if not data.GetNumberOfCells():
         return {}
-    cells, arrays = data.GetCells(), data.GetCellData()
+    cells = data.GetCells()
+    arrays = data.GetCellData()
     try:
         types = data.GetCellTypes()
     except TypeError:  # Before VTK 9.6.
@@ -77,7 +78,8 @@ def _exodus(reader: Any) -> list[Grid]:
         for index in range(reader.GetNumberOfObjects(kind)):
             grid = _grid(reader.GetOutput().GetBlock(place).GetBlock(index))
             points = grid.get("points") if points is None else points
-            name, number = reader.GetObjectName(kind, index), reader.GetObjectId(kind, index)
+            name = reader.GetObjectName(kind, index)
+            number = reader.GetObjectId(kind, index)
             grids.append(grid | {"points": points, "role": role, "name": name, "number": number})
     return grids
 

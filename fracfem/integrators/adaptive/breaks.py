@@ -18,11 +18,13 @@ type Function = Callable[[float], float]
 
 def find_jump(function: Function, times: Array, values: Array) -> float | None:
     """Follow the largest change beyond a smooth trend down to two neighbouring floats. Gives the later."""
-    start, length = times[0], times[-1] - times[0]
+    start = times[0]
+    length = times[-1] - times[0]
     trend = np.polynomial.Polynomial(np.polynomial.polynomial.polyfit((times - start) / length, values, 2))
     rest = values - trend((times - start) / length)
     index = int(np.abs(np.diff(rest)).argmax())
-    (low, high), (at_low, at_high) = times[index : index + 2], rest[index : index + 2]
+    low, high = times[index : index + 2]
+    at_low, at_high = rest[index : index + 2]
     least = max(_PERSISTS * abs(at_high - at_low), _ROUNDING * np.abs(values).max())
     while abs(at_high - at_low) > least:
         middle = (low + high) / 2
@@ -30,9 +32,11 @@ def find_jump(function: Function, times: Array, values: Array) -> float | None:
             return float(high)
         value = function(middle) - trend((middle - start) / length)
         if abs(value - at_low) > abs(at_high - value):
-            high, at_high = middle, value
+            high = middle
+            at_high = value
         else:
-            low, at_low = middle, value
+            low = middle
+            at_low = value
     return None
 
 
@@ -44,7 +48,8 @@ def find_kink(function: Function, times: Array, values: Array) -> float | None:
         index = int(bends.argmax())
         return times[index : index + 3], values[index : index + 3], bends[index]
 
-    length, noise = times[-1] - times[0], _ROUNDING * np.abs(values).max()
+    length = times[-1] - times[0]
+    noise = _ROUNDING * np.abs(values).max()
     times, values, first_bend = sharpest(times, values)
     bend = first_bend
     while bend * np.diff(times).max() > noise and np.diff(times).min() > 4 * np.spacing(times[-1]):

@@ -37,10 +37,13 @@ class Controller:
             trend = length / last_length * (last_error / error) ** (1 / self.order)
             factor *= float(np.clip(trend, _AFTER_FAILURE, 1 + length / self.age))
         if self.age == 0:
-            self.after_event, factor = length, max(factor, 1.0)
+            self.after_event = length
+            factor = max(factor, 1.0)
         has_failed = self.rejected and self.rejected[1] == np.inf
         self.length = length * min(factor, 1.0 if has_failed else _MOST_GROWTH)
-        self.accepted, self.rejected, self.age = (length, error), None, self.age + length
+        self.accepted = (length, error)
+        self.rejected = None
+        self.age = self.age + length
 
     def reject(self, length: float, error: float) -> None:
         order = self.order if self.age else 1.0
@@ -60,4 +63,5 @@ class Controller:
     def land(self) -> None:
         """A step has ended on an event. The solution starts afresh, much as it did after the last one."""
         self.length = _MOST_GROWTH * min(self.after_event, self.length)
-        self.age, self.accepted = 0.0, None
+        self.age = 0.0
+        self.accepted = None

@@ -33,7 +33,8 @@ class Trial(NamedTuple):
 
 class Estimator:
     def __init__(self, system: SemidiscreteSystem, solver: StageSolver) -> None:
-        self._system, self._solver = system, solver
+        self._system = system
+        self._solver = solver
         # φ(z) = −λ has its roots at an angle of at least (π − |arg λ|)/order from the real axis.
         widest = 0 if system.structure.is_symmetric else np.pi / 2
         angle = (np.pi - widest) / max(system.derivative.highest_order, 0.5)
@@ -52,8 +53,11 @@ class Estimator:
 
         `defects` are the forces that the stages have missed: a row for the data, and one for the reaction.
         """
-        system, subspace, data = self._system, self._solver.subspace, trial.step.data
-        scheme, length = data.scheme, data.length
+        system = self._system
+        subspace = self._solver.subspace
+        data = trial.step.data
+        scheme = data.scheme
+        length = data.length
         coarse = trial.coarse_step.data.scheme.polynomial(scheme.nodes) @ trial.coarse_increments
         norms = self._solver.norms(trial.step.start + trial.increments)
         within = self._solver.norms(coarse - trial.increments).max()
@@ -73,9 +77,12 @@ class Estimator:
 
     def _after(self, trial: Trial, past: Past, relaxations: Relaxations, defects: Array, lag: float) -> Array:
         """The norms of the answers' gap, of u and of the defects' effects, one backward Euler step later."""
-        system, fine, coarse = self._system, trial.step.data.map, trial.coarse_step.data.map
+        system = self._system
+        fine = trial.step.data.map
+        coarse = trial.coarse_step.data.map
         ahead = relaxations.step(radau(1), lag)
-        shift, read = float(ahead.local[0, 0]), ahead.read[0]
+        shift = float(ahead.local[0, 0])
+        read = ahead.read[0]
         carried = np.array([read * (coarse.decay - fine.decay), read * fine.decay]) @ past.modes
         injected = read @ fine.inject @ trial.increments
         history_gap = carried[0] + read @ coarse.inject @ trial.coarse_increments - injected
@@ -113,7 +120,8 @@ def reaction_defect(system: SemidiscreteSystem, step: Step, start: float, is_smo
     fraction = _first_change_of_sign(system, step)
     if fraction is None and not is_smooth:
         return np.zeros(system.size)
-    data, fraction = step.data, fraction or 0.0
+    data = step.data
+    fraction = fraction or 0.0
     state = step.start + data.scheme.polynomial(fraction)[0] @ step.reacting
     t = float(np.clip(start + fraction * data.length, data.times[0] if fraction else start, data.times[-1]))
     return system.nonlinear.vector(state, t) - data.scheme.through_stages(fraction)[0] @ step.reactions
@@ -121,9 +129,11 @@ def reaction_defect(system: SemidiscreteSystem, step: Step, start: float, is_smo
 
 def _first_change_of_sign(system: SemidiscreteSystem, step: Step) -> float | None:
     """The fraction of the step at which the first dof that ends with another sign crosses 0."""
-    nodes, first = np.r_[0, step.data.scheme.nodes], np.inf
+    nodes = np.r_[0, step.data.scheme.nodes]
+    first = np.inf
     assert system.nonlinear
-    states, times = [step.start, *(step.start + step.reacting)], [step.data.times[0], *step.data.times]
+    states = [step.start, *(step.start + step.reacting)]
+    times = [step.data.times[0], *step.data.times]
     values = np.array([system.nonlinear.free_values(*stage) for stage in zip(states, times, strict=True)])
     crossing = values[:, values[0] * values[-1] < 0]  # Axes: node, dof.
     if crossing.size:
@@ -132,7 +142,8 @@ def _first_change_of_sign(system: SemidiscreteSystem, step: Step) -> float | Non
         shares = crossing[after - 1, dofs] / (crossing[after - 1, dofs] - crossing[after, dofs])
         guesses = nodes[after - 1] + shares * np.diff(nodes)[after - 1]
         dof = guesses.argmin()
-        start, moves = crossing[0, dof], crossing[1:, dof] - crossing[0, dof]
+        start = crossing[0, dof]
+        moves = crossing[1:, dof] - crossing[0, dof]
         bracket = nodes[after[dof] - 1 : after[dof] + 1]
         with suppress(ValueError):  # Rounding may move the root onto the end of its bracket.
             first = optimize.brentq(

@@ -36,12 +36,15 @@ class DataWatch:
     """
 
     def __init__(self, system: SemidiscreteSystem, times: Array) -> None:
-        self._system, self._trace = system, system.trace
-        first, last = times[times > 0].min(), times.max()
+        self._system = system
+        self._trace = system.trace
+        first = times[times > 0].min()
+        last = times.max()
         signals = [resolve(system.comm, factor, times, _FACTOR_ACCURACY) for factor in self._trace.factors]
         known = np.concatenate([[last], *(np.r_[signal.jumps, signal.kinks] for signal in signals)])
         self.events = np.unique(known[(known > _EARLIEST_EVENT * last) & (known <= last)])
-        self._known_events, self.noise = self.events, 0.0
+        self._known_events = self.events
+        self.noise = 0.0
         self._times = np.zeros(0)
         if self._trace:
             even = (
@@ -58,7 +61,8 @@ class DataWatch:
     def inside(self, start: float, times: Array) -> Array:
         """The times, kept strictly between the events around `start`, where a datum may take either value."""
         index = np.searchsorted(self.events, start, side="right")
-        before, after = self.events[index - 1] if index else 0.0, self.events[index]
+        before = self.events[index - 1] if index else 0.0
+        after = self.events[index]
         middle = (before + after) / 2
         return np.clip(
             times, min(before + 2 * np.spacing(before), middle), max(after - 2 * np.spacing(after), middle)
@@ -122,7 +126,8 @@ class DataWatch:
         elif (event := find_kink(trace, times, values)) is not None:
             # At a kink, the second difference over twice the reach is twice as large, and not four times.
             reach = _KINK_REACH * (times[-1] - times[0])
-            around, weights = event + reach * np.arange(-2, 3), [[0, 1, -2, 1, 0], [2, -4, 4, -4, 2]]
+            around = event + reach * np.arange(-2, 3)
+            weights = [[0, 1, -2, 1, 0], [2, -4, 4, -4, 2]]
             is_real = (
                 times[0] < around[0] and around[-1] < times[-1] and self._stands_out(around, weights, state)
             )

@@ -21,7 +21,8 @@ from fracfem.schemes.method import AdaptiveSteps
 # The first march gives each step this share of `tol`. Most errors fade, so they seldom add up to more.
 _FIRST_SHARE = 0.25
 # A march that follows a miss aims at this share of `tol`, and tightens its steps by a factor in this range.
-_AIM, _TIGHTENING = 0.2, (1e-4, 0.1)
+_AIM = 0.2
+_TIGHTENING = (1e-4, 0.1)
 # Above this, errors no longer fall in proportion, so a march that gains nothing may still be on its way.
 _SMALL_ERROR = 0.01
 # A run that stalls at a looser local tolerance is repeated at this one before it says so.
@@ -46,7 +47,8 @@ class Ledger:
 
 class AdaptiveIntegrator(Integrator[AdaptiveSteps]):
     def solve(self) -> Outcome:
-        kept, steps = room_for_states(self.system, len(self.times)), KeptSteps(self.system, self.tol)
+        kept = room_for_states(self.system, len(self.times))
+        steps = KeptSteps(self.system, self.tol)
         run = _Run(self, kept, steps)
         for index, state in enumerate(run.states(), run.delivered):
             kept[index] = state
@@ -103,7 +105,9 @@ class _Run(Resumable):
 
     def states(self) -> Iterator[Array]:
         """The states that have not been delivered yet."""
-        system, times, ledger = self._task.system, self._task.times, self.ledger
+        system = self._task.system
+        times = self._task.times
+        ledger = self.ledger
         if times[self.delivered] == 0:
             self.delivered += 1
             yield system.initial
@@ -131,23 +135,27 @@ class _Run(Resumable):
 
     def _outputs_of(self, fine: Piece, coarse: Piece) -> Iterator[Array]:
         """Yield the outputs within a step, up to one that misses `tol` and starts a new march."""
-        times, ledger = self._task.times, self.ledger
+        times = self._task.times
+        ledger = self.ledger
         for t in times[self.delivered : np.searchsorted(times, fine.end, side="right")]:
             state = fine.at(t)
             error = 1.0 if self.march.has_strayed else self.march.error(state, coarse.at(t))
             if error > self._task.tol and self._tighten(error):
                 return
-            self.delivered, ledger.error = self.delivered + 1, max(ledger.error, error, self._watch.noise)
+            self.delivered = self.delivered + 1
+            ledger.error = max(ledger.error, error, self._watch.noise)
             yield state
 
     def _tighten(self, error: float) -> bool:
         """Start a tighter march, unless the last one showed that this gains nothing."""
-        ledger, local_tol = self.ledger, self.march.local_tol
+        ledger = self.ledger
+        local_tol = self.march.local_tol
         is_stuck = ledger.missed_output == self.delivered and ledger.missed_by / 1.2 < error < _SMALL_ERROR
         ledger.has_given_up |= is_stuck or local_tol <= max(LEAST_TOLERANCE, self._watch.noise)
         if ledger.has_given_up:
             return False
-        ledger.missed_output, ledger.missed_by = self.delivered, error
+        ledger.missed_output = self.delivered
+        ledger.missed_by = error
         self._start_march(local_tol * float(np.clip(_AIM * self._task.tol / error, *_TIGHTENING)))
         return True
 

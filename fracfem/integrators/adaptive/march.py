@@ -25,7 +25,8 @@ from fracfem.semidiscrete.system import SemidiscreteSystem
 # The estimates of a step are not free of rounding below this.
 LEAST_TOLERANCE = 2e-14
 # Newton's method and the sum of relaxations stay this far below the local tolerance.
-_NEWTON_SHARE, _SYMBOL_SHARE = 0.03, 0.01
+_NEWTON_SHARE = 0.03
+_SYMBOL_SHARE = 0.01
 # The stages are never solved worse than this, or their errors would no longer be small perturbations.
 _LOOSEST_NEWTON = 1e-5
 # Assembly leaves the rows of K off by about this share of their diagonal. The cheaper scheme gets as much on
@@ -41,7 +42,8 @@ _E_FOLDINGS = 3.0
 # Solutions that differ by this share need Jacobians of their own.
 _APART = 3e-3
 # They have strayed if they differ by the first share, for the second share of the time since the last event.
-_STRAYED, _LONG_APART = 0.05, 3e-3
+_STRAYED = 0.05
+_LONG_APART = 3e-3
 # New modes are made for steps this much shorter than the one that asks for them.
 _SPARE_MODES = 10.0
 # A linear solver that fails so often before the first step is at fault itself, and not the step.
@@ -73,7 +75,10 @@ class March:
     def __init__(
         self, system: SemidiscreteSystem, times: Array, watch: DataWatch, tol: float, local_tol: float
     ) -> None:
-        self._system, self._times, self._watch, self.local_tol = system, times, watch, local_tol
+        self._system = system
+        self._times = times
+        self._watch = watch
+        self.local_tol = local_tol
         schemes = [radau(stages, may_jump=system.derivative.is_bounded) for stages in stages_for(tol)]
         self._fine, self._coarse = (StageData(system, scheme) for scheme in schemes)
         self._solver = StageSolver(system)
@@ -83,10 +88,12 @@ class March:
         first = min(times[times > 0][0], watch.next_event(0.0)) * local_tol**0.6
         self.controller = Controller(self._coarse.scheme.stages + 1, first)
         self.use_modes_for(first / _SPARE_MODES)
-        self.t, self.has_strayed = 0.0, False
+        self.t = 0.0
+        self.has_strayed = False
         self._growth = self._gap = self._time_apart = 0.0
         self.peak = float(system.norms([system.initial])[0])
-        self._stall, self._tries = StallWatch(times[-1]), 0
+        self._stall = StallWatch(times[-1])
+        self._tries = 0
 
     def use_modes_for(self, shortest_step: float) -> None:
         """Start both pasts anew."""
@@ -138,7 +145,8 @@ class March:
     def _plan(self) -> tuple[float, float | None]:
         """The length of the next step, and a time in it at which the data need a second look."""
         while True:
-            event, length = self._watch.next_event(self.t), self.controller.length
+            event = self._watch.next_event(self.t)
+            length = self.controller.length
             if event - self.t < 2 * length:  # Land on it, or leave no sliver.
                 length = (event - self.t) / (1 if event - self.t < 1.1 * length else 2)
             elif length >= FROZEN * self.t:
@@ -149,7 +157,8 @@ class March:
 
     def _try(self, length: float, suspect: float | None) -> tuple[Piece, Piece] | None:
         """Solve a step with both schemes and accept it, or tell the controller why not."""
-        solver, past = self._solver, self.pasts[0]
+        solver = self._solver
+        past = self.pasts[0]
         self._move_data(length)
         step = Step(self._fine, past)
         # A shorter step would not shorten a jump of u, so Newton's method has to get across it.
@@ -181,7 +190,8 @@ class March:
 
     def _follow(self, trial: Trial, rtol: float) -> Array:
         """The cheaper scheme's step from its own past, with the finer one's Jacobians while those fit."""
-        solver, step = self._solver, Step(self._coarse, self.pasts[1], _ROUNDING_IN_K)
+        solver = self._solver
+        step = Step(self._coarse, self.pasts[1], _ROUNDING_IN_K)
         if self._gap < _APART or not self._system.nonlinear:
             guess = trial.coarse_increments + solver.response(step, trial.coarse_step)
             return solver.solve(step, guess, rtol, self.least_size)
@@ -236,7 +246,9 @@ class March:
         return Trial(step, increments, coarse_step, guess + correction)
 
     def _defects(self, trial: Trial, suspect: float | None) -> Array:
-        system, step, defects = self._system, trial.step, np.zeros((2, self._system.size))
+        system = self._system
+        step = trial.step
+        defects = np.zeros((2, self._system.size))
         times = [] if suspect is None or self._is_averaged else [suspect]
         if self.t > 0 and system.trace.has_general_functions:
             # A moving edge breaks the assembled data where the trace shows nothing. Between two stages the

@@ -10,7 +10,9 @@ WINDOW = 5e-5
 # Noise is in all of so many windows in a row. A jump or a kink is in one.
 WINDOWS = 3
 # From the seventh difference of the samples to the last, noise keeps its size and a smooth change fades.
-_SAMPLES, _LOW_ORDER, _FADED = 12, 7, 0.1
+_SAMPLES = 12
+_LOW_ORDER = 7
+_FADED = 0.1
 # A smaller share of the forces is rounding in double precision.
 _ROUNDING = 1e-13
 

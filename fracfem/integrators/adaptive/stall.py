@@ -7,13 +7,17 @@ FROZEN = 1e-12
 # No step is shorter than this share of the run.
 SHORTEST = 1e-100
 # A solution blows up if, while the clock is frozen, its norm and its rate of growth rise by these factors.
-_NORM_RISES, _RATE_RISES = 1e6, 1e3
+_NORM_RISES = 1e6
+_RATE_RISES = 1e3
 # Beyond this norm, squares would soon overflow.
 _HUGE = 1e140
 # So many failed steps end a run, unless the clock moves in between, or the steps grow by the second factor.
-_MOST_FAILURES, _RECOVERED = 25, 1e5
+_MOST_FAILURES = 25
+_RECOVERED = 1e5
 # So many steps in a row end a run too, if each moves the clock and u by less than these shares.
-_MOST_CREEPING, _CLOCK_CREEPS, _STATE_CREEPS = 100, 1e-6, 1e-4
+_MOST_CREEPING = 100
+_CLOCK_CREEPS = 1e-6
+_STATE_CREEPS = 1e-4
 
 
 class StallError(SolverError):
@@ -24,20 +28,25 @@ class StallWatch:
     """It is told of each step, with the largest norm so far and the present rate of growth."""
 
     def __init__(self, final_time: float) -> None:
-        self._shortest, self.failures = SHORTEST * final_time, 0
-        self._failed_length, self._cause = 0.0, "the error does not fall with the step"
+        self._shortest = SHORTEST * final_time
+        self.failures = 0
+        self._failed_length = 0.0
+        self._cause = "the error does not fall with the step"
         self._peak_when_moving = self._growth_when_moving = 0.0
         self._creeping = 0
 
     def fail(self, length: float, cause: str) -> None:
-        self.failures, self._failed_length, self._cause = self.failures + 1, length, cause
+        self.failures = self.failures + 1
+        self._failed_length = length
+        self._cause = cause
 
     def accept(self, t: float, length: float, peak: float, growth: float) -> None:
         is_moving = length >= FROZEN * t
         if is_moving or length > _RECOVERED * self._failed_length:
             self.failures = 0
         if is_moving or not self._growth_when_moving:
-            self._peak_when_moving, self._growth_when_moving = peak, growth
+            self._peak_when_moving = peak
+            self._growth_when_moving = growth
         has_exploded = (
             peak > _NORM_RISES * self._peak_when_moving and growth > _RATE_RISES * self._growth_when_moving
         )

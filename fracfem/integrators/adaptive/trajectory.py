@@ -23,7 +23,8 @@ class KeptSteps:
     """The first steps that meet `tol` throughout, as far as there is room."""
 
     def __init__(self, system: SemidiscreteSystem, tol: float) -> None:
-        self._tol, self._pieces = tol, list[Piece]()
+        self._tol = tol
+        self._pieces = list[Piece]()
         self._room = max(_MOST_VECTORS, _MOST_NUMBERS * system.comm.size // (system.global_size + 100))
 
     def clear(self) -> None:
@@ -52,8 +53,11 @@ class SteppedTrajectory(Trajectory):
         steps: KeptSteps,
         solve_again: Callable[[Array], Iterator[Array]],
     ) -> None:
-        self._system, self._times, self._states = system, times, states
-        self._steps, self._solve_again = steps, solve_again
+        self._system = system
+        self._times = times
+        self._states = states
+        self._steps = steps
+        self._solve_again = solve_again
         self._forces = self._fingerprint()
 
     def state(self, t: float) -> Array:
@@ -80,7 +84,9 @@ class SteppedTrajectory(Trajectory):
 
     def _fingerprint(self) -> Array:
         """The terms of the equation at a few times, which tell whether the user's functions have changed."""
-        system, state, terms = self._system, self._states[-1], []
+        system = self._system
+        state = self._states[-1]
+        terms = []
         for t in self._times[-1] * np.array([0.13, 0.61]):
             terms += [system.load.at(t), system.stiffness_at(t) @ state]
             if system.nonlinear:

@@ -41,13 +41,18 @@ class Basis:
     """
 
     def __init__(self, system: SemidiscreteSystem, products: Products, moments: Array) -> None:
-        self._system, self._products, self._moments = system, products, moments
+        self._system = system
+        self._products = products
+        self._moments = moments
         self._storage: list[Array] = []
         self._reduced: Reduced | None = None
         self._gross_energies, self._diagonal_energies = np.zeros((2, 0))
         self.size = self.rotations = self._constants = 0
-        self.stiffness, self.load, self.newest = np.zeros((0, 0)), np.zeros(0), np.zeros(0)
-        self.shift, self.is_invariant = np.nan, False
+        self.stiffness = np.zeros((0, 0))
+        self.load = np.zeros(0)
+        self.newest = np.zeros(0)
+        self.shift = np.nan
+        self.is_invariant = False
         if system.structure.annihilates_constants:
             self._constants = 1
             self.add(np.ones(system.size), np.nan)
@@ -60,9 +65,14 @@ class Basis:
     @classmethod
     def fixed(cls, system: SemidiscreteSystem, products: Products, vector: Array) -> "Basis":
         """A vector that is known already. It has `T = 0`, and so its response needs no projection."""
-        basis, norm = cls(system, products, system.mass @ vector), system.norms([vector])
-        basis._storage, basis.size, basis._constants = [vector[None] / norm], 1, 1
-        basis.stiffness, basis.load, basis.is_invariant = np.zeros((1, 1)), norm, True
+        basis = cls(system, products, system.mass @ vector)
+        norm = system.norms([vector])
+        basis._storage = [vector[None] / norm]
+        basis.size = 1
+        basis._constants = 1
+        basis.stiffness = np.zeros((1, 1))
+        basis.load = norm
+        basis.is_invariant = True
         return basis
 
     @property
@@ -87,8 +97,10 @@ class Basis:
     @logged("Basis")
     def add(self, vector: Array, shift: float) -> None:
         """Orthonormalise and keep the result of a solve with this shift."""
-        system, vector = self._system, vector.copy()
-        moments, norms = system.mass @ vector, []
+        system = self._system
+        vector = vector.copy()
+        moments = system.mass @ vector
+        norms = []
         for _ in range(2):
             overlaps = self.inner(moments)
             for i, block in enumerate(self.blocks):
@@ -104,7 +116,8 @@ class Basis:
             self._storage.append(np.empty((_BLOCK, system.size)))
         self.vector(self.size)[:] = vector / norms[1]
         self.size += 1
-        self.continuation, self.shift = moments / norms[1], shift
+        self.continuation = moments / norms[1]
+        self.shift = shift
         self.newest = np.eye(self.size)[-1]
         self.is_invariant = self.size == system.global_size
         energy = self._products.diagonal_energy(self.vector(self.size - 1))
@@ -113,10 +126,13 @@ class Basis:
 
     def _project(self, first: int) -> None:
         """Compute T and `Vᵀb` for the vectors from `first` on."""
-        system, known = self._system, self.stiffness[:first, :first]
-        self.stiffness, self._reduced = np.zeros((self.size, self.size)), None
+        system = self._system
+        known = self.stiffness[:first, :first]
+        self.stiffness = np.zeros((self.size, self.size))
+        self._reduced = None
         self.stiffness[:first, :first] = known
-        energies, loads = [], []
+        energies = []
+        loads = []
         for index in range(first, self.size):
             vector = self.vector(index)
             column = self.stiffness[:, index] = self.inner(self._products @ vector)

@@ -9,7 +9,8 @@ from fracfem.integrators.interface import DECAYED
 from fracfem.integrators.krylov.estimate import Estimate
 
 # The shares of `tol` that the bound and the rounding in K may take. The rest is for solves and signals.
-_BOUND_SHARE, _DRIFT_SHARE = 0.5, 0.25
+_BOUND_SHARE = 0.5
+_DRIFT_SHARE = 0.25
 # A solution that has decayed to rounding counts as so large that this rounding is a quarter of `tol`.
 _ROUNDING_SHARE = 0.25
 # No solution is surely more accurate than this, so a smaller `tol` neither excuses nor fights rounding.

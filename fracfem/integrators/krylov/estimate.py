@@ -65,10 +65,13 @@ class Evaluation:
     """
 
     def __init__(self, equation: Equation, watch: Watch, spectrum: Spectrum) -> None:
-        self._equation, self._watch, self._spectrum = equation, watch, spectrum
+        self._equation = equation
+        self._watch = watch
+        self._spectrum = spectrum
         self.initial_scale = equation.initial_scale
         self._contours: dict[Input, list[_Contour]] = {}
-        self.times, self.is_too_narrow = watch.times, False
+        self.times = watch.times
+        self.is_too_narrow = False
 
     @cached_property
     def least_symbol(self) -> float:
@@ -122,7 +125,8 @@ class Evaluation:
         """y(t) of eq. 3.3, in the shape (time, vector). It is 0 at t = 0."""
         if (exact := self._exponentials(datum, basis)) is not None:
             return exact
-        total, reduced = np.zeros((len(self.times), basis.size)), self._reduced(basis)
+        total = np.zeros((len(self.times), basis.size))
+        reduced = self._reduced(basis)
         for rows, weights, symbols, gains in self._bands(datum):
             total[rows] += (weights @ (gains[:, None] * reduced.solve(symbols, basis.load))).real
         return total
@@ -132,7 +136,10 @@ class Evaluation:
         return self._estimate(datum, basis, has_bound=not basis.is_invariant)
 
     def _estimate(self, datum: Input, basis: Basis, has_bound: bool) -> Estimate:
-        reduced, newest, probes, count = self._reduced(basis), basis.newest, self._probes, len(self.times)
+        reduced = self._reduced(basis)
+        newest = basis.newest
+        probes = self._probes
+        count = len(self.times)
         coordinates, last_change = np.zeros((2, count, basis.size))
         at_probes = np.zeros((count, *probes.shape), complex)  # (time, side, probe)
         moduli, of_slowest = np.zeros((2, count))
@@ -151,11 +158,13 @@ class Evaluation:
         rounding = _ROUNDING * moduli
         leak = ROUNDOFF * basis.gross_load * np.abs(of_slowest)
         if datum.role == "initial":
-            rounding, leak = rounding + leak, np.zeros(count)
+            rounding = rounding + leak
+            leak = np.zeros(count)
         if (exact := self._exponentials(datum, basis)) is not None:
             # The bound's own rounding does not decay with the solution.
             size = np.linalg.norm(self.initial_scale * basis.load)
-            coordinates, rounding = exact, np.maximum(rounding, _ROUNDING * size)
+            coordinates = exact
+            rounding = np.maximum(rounding, _ROUNDING * size)
         if not has_bound:
             return Estimate(coordinates, np.zeros(count), rounding, leak)
         # The nodes cover the upper half of each contour. The lower half mirrors the conjugate probe.

@@ -14,7 +14,8 @@ from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # Time factors are resolved this much better than `tol`, within the limits that they can and need reach.
-_SIGNAL_MARGIN, _SIGNAL_LIMITS = 1000, (2e-14, 1e-9)
+_SIGNAL_MARGIN = 1000
+_SIGNAL_LIMITS = (2e-14, 1e-9)
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,11 +75,9 @@ class PowerEvaluation(Evaluation):
 def _without_newest(basis: Basis) -> tuple[Array, Array]:
     """The θ_i and `t_i a_i` of eq. 3.15, for the modes that move."""
     moving = basis.stiffness.diagonal() != 0
-    stiffness, load, newest = (
-        basis.stiffness[np.ix_(moving, moving)],
-        basis.load[moving],
-        basis.newest[moving],
-    )
+    stiffness = basis.stiffness[np.ix_(moving, moving)]
+    load = basis.load[moving]
+    newest = basis.newest[moving]
     if len(load) <= 1:
         return np.zeros(0), np.zeros(0)
     # This reflection makes the newest vector the last. It is exact if that is so already.
@@ -92,7 +90,8 @@ def _without_newest(basis: Basis) -> tuple[Array, Array]:
 
 def _power_slopes(rates: Array, probes: Array, power: float) -> Array:
     """`(λ^s − θ^s) / (λ − θ)` by (θ, λ), without cancellation. Only λ may be 0."""
-    larger, smaller = np.maximum.outer(rates, probes), np.minimum.outer(rates, probes)
+    larger = np.maximum.outer(rates, probes)
+    smaller = np.minimum.outer(rates, probes)
     logarithm = np.log(np.where(smaller > 0, smaller / larger, 1))
     share = power * special.exprel(power * logarithm) / special.exprel(logarithm)
     return larger ** (power - 1) * np.where(smaller > 0, share, 1)

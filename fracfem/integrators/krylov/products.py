@@ -14,7 +14,8 @@ class Products:
     """K as it was assembled, or, once `use_differences` is called, in the more expensive form of eq. 3.12."""
 
     def __init__(self, system: SemidiscreteSystem) -> None:
-        self._system, self._matrix = system, system.stiffness_at(0.0)
+        self._system = system
+        self._matrix = system.stiffness_at(0.0)
         self._diagonal = abs(self._matrix.diagonal())
         self._differences: DifferenceForm | None = None
 

@@ -50,8 +50,10 @@ class Projection:
     _may_split = True
 
     def __init__(self, system: SemidiscreteSystem, times: Array, tol: float) -> None:
-        self._system, self._tol = system, tol
-        self._products, self._spectrum = Products(system), Spectrum.of(system)
+        self._system = system
+        self._tol = tol
+        self._products = Products(system)
+        self._spectrum = Spectrum.of(system)
         self._shifts = Shifts(system, self._products, tol)
         self._inputs = inputs_of(system, times, tol)
         self._bases: dict[Input, Basis] = {}
@@ -61,7 +63,8 @@ class Projection:
         self._initial_norm = float(system.norms([system.initial])[0])
 
         positive = times[times > 0]
-        self._first, self._last = float(positive.min()), float(positive.max())
+        self._first = float(positive.min())
+        self._last = float(positive.max())
         count = int(_WATCHED_PER_E_FOLD * np.log(self._last / self._first)) + 1
         between = np.clip(np.geomspace(self._first, self._last, count), self._first, self._last)
         self._watch = Watch(np.union1d(times, between))
@@ -69,7 +72,8 @@ class Projection:
         if len(self._watch.times) > 2 * _FEW_TIMES:
             few = np.union1d(between, positive[:: len(positive) // _FEW_TIMES + 1])
             self._watches.insert(0, Watch(few))
-        self.error_estimate, self.obstacle = np.inf, ""
+        self.error_estimate = np.inf
+        self.obstacle = ""
 
     @property
     def vectors(self) -> int:
@@ -169,7 +173,8 @@ class Projection:
         """Rotate the basis if that helps (section 3.5). Tells whether the form of K in use will do."""
         self._shifts.least = max(self._shifts.least, basis.least_shift())
         allowed = allowed_drift(self._tol)
-        drift, before = evaluation.drift(basis), np.inf
+        drift = evaluation.drift(basis)
+        before = np.inf
         while allowed < drift < before / 2:
             basis.rotate()
             drift, before = evaluation.drift(basis), drift

@@ -20,7 +20,8 @@ class Reduced(ABC):
     """T, whose first `constants` columns are zero."""
 
     def __init__(self, matrix: Array, constants: int) -> None:
-        self._matrix, self._constants = matrix, constants
+        self._matrix = matrix
+        self._constants = constants
 
     @abstractmethod
     def solve(self, symbols: NDArray, vector: Array) -> NDArray:
@@ -32,7 +33,8 @@ class Reduced(ABC):
 
     @cached_property
     def _decomposition(self) -> tuple[Array, Array]:
-        values, vectors = np.zeros(len(self._matrix)), np.eye(len(self._matrix))
+        values = np.zeros(len(self._matrix))
+        vectors = np.eye(len(self._matrix))
         moving = slice(self._constants, None)
         if len(values) > self._constants:
             values[moving], vectors[moving, moving] = self._decompose(self._matrix[moving, moving])
@@ -104,7 +106,8 @@ class Schur(Reduced):
     def solve(self, symbols: NDArray, vector: Array) -> NDArray:
         centre = _SCHUR_SPAN ** np.round(np.log(np.abs(symbols).min()) / np.log(_SCHUR_SPAN))
         inverse, triangle, unitary = self._form(centre)
-        offsets, rhs = symbols - centre, (inverse @ vector) @ unitary.conj()
+        offsets = symbols - centre
+        rhs = (inverse @ vector) @ unitary.conj()
         solution = np.empty((len(vector), len(symbols)), complex)  # (vector, node)
         for end in range(len(vector), 0, -_ROWS):
             start = max(end - _ROWS, 0)

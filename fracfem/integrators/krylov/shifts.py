@@ -12,17 +12,21 @@ from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A new shift costs a factorisation, so an old one serves within a factor: a large one for the first vectors.
-_EARLY_VECTORS, _EARLY_REACH, _REACH = 20, 30.0, 8.0
+_EARLY_VECTORS = 20
+_EARLY_REACH = 30.0
+_REACH = 8.0
 # With advection the right shift saves more solves than a factorisation costs.
 _ADVECTIVE_REACH = 3.0
 # About so many solves share a matrix, which decides between factorising and iterating.
 _SOLVES_PER_SHIFT = 20
 # Iterative solves are this much more accurate than `tol`, within the limits that they can and need reach.
-_SOLVER_MARGIN, _SOLVER_LIMITS = 100, (1e-14, 1e-7)
+_SOLVER_MARGIN = 100
+_SOLVER_LIMITS = (1e-14, 1e-7)
 # Each pass of refinement gains at least a digit, or else the factors are useless.
 _MOST_REFINEMENTS = 14
 # If they are, the shift is raised by this factor, at most so many times.
-_RETREAT, _MOST_RETREATS = 100.0, 4
+_RETREAT = 100.0
+_MOST_RETREATS = 4
 # What rounding leaves in a refined solve.
 _NOISE = 100 * ROUNDOFF
 
@@ -36,7 +40,8 @@ class Shifts:
     """
 
     def __init__(self, system: SemidiscreteSystem, products: Products, tol: float) -> None:
-        self._system, self._products = system, products
+        self._system = system
+        self._products = products
         self._rtol = float(np.clip(tol / _SOLVER_MARGIN, *_SOLVER_LIMITS))
         self._solvers: dict[float, ShiftedSolver] = {}
         self.inexactness = self.least = 0.0
@@ -83,7 +88,9 @@ class Shifts:
 
     def _refine(self, shift: float, moments: Array, solution: Array) -> float:
         """Rid the solution of the rounding in the assembled matrix. Gives the relative error that is left."""
-        system, previous, left = self._system, 1.0, 0.0
+        system = self._system
+        previous = 1.0
+        left = 0.0
         # Rounding in the residual is like rounding in the data, and a slow mode amplifies it by 1/σ.
         size_of_data = np.sqrt(reduce(system.comm, moments @ (moments / system.mass.diagonal())))
         for _ in range(_MOST_REFINEMENTS):
@@ -94,7 +101,8 @@ class Shifts:
             if change / size > previous / 2:
                 return float(change / size) if change > _NOISE * size_of_data / shift else 0.0
             change /= size
-            left, previous = change * change / previous, change
+            left = change * change / previous
+            previous = change
             if left < _NOISE:
                 break
         return float(left)

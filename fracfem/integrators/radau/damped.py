@@ -14,11 +14,14 @@ from fracfem.parallel import reduce
 # The stages are solved as well as the other steppers' linear systems.
 _RTOL = 1e-13
 # The damped iteration takes at most so many steps, and halves each at most so often.
-_MOST_ITERATIONS, _MOST_HALVINGS = 60, 20
+_MOST_ITERATIONS = 60
+_MOST_HALVINGS = 20
 # It finds a step from at most so many directions, and stops when they explain all but this share.
-_MOST_DIRECTIONS, _UNEXPLAINED = 20, 1e-4
+_MOST_DIRECTIONS = 20
+_UNEXPLAINED = 1e-4
 # The relative change in a difference quotient. A step this short leaves an error of `_UNEXPLAINED` times it.
-_NUDGE, _SHORT = 1e-7, 1e-9
+_NUDGE = 1e-7
+_SHORT = 1e-9
 
 
 def solve_stages(solver: StageSolver, step: Step, least_size: float, rounding: float = 0.0) -> Array:
@@ -43,7 +46,8 @@ def advising_more_steps(prefix: str = "") -> Iterator[None]:
 
 def _damped_newton(solver: StageSolver, step: Step, short: float, least_size: float) -> Array:
     """For stages that lie too far apart to share two Jacobians. It starts from the old state."""
-    comm, increments = step.data.system.comm, np.zeros_like(step.data.loads)
+    comm = step.data.system.comm
+    increments = np.zeros_like(step.data.loads)
 
     def square(residuals: Array) -> float:
         return float(reduce(comm, np.vdot(residuals, residuals)))
@@ -68,7 +72,9 @@ def _newton_step(
     solver: StageSolver, step: Step, increments: Array, residuals: Array, size: float
 ) -> tuple[Array, bool]:
     """Conjugate residuals on difference quotients, with the solver's corrections as the directions."""
-    comm, change, left = step.data.system.comm, np.zeros_like(increments), residuals.copy()
+    comm = step.data.system.comm
+    change = np.zeros_like(increments)
+    left = residuals.copy()
 
     def dot(a: Array, b: Array) -> np.float64:
         return np.float64(reduce(comm, np.vdot(a, b)))
@@ -85,7 +91,8 @@ def _newton_step(
         image = residuals - step.residual(increments + direction)
         for old_direction, old_image in earlier:
             overlap = dot(image, old_image) / dot(old_image, old_image)
-            direction, image = direction - overlap * old_direction, image - overlap * old_image
+            direction = direction - overlap * old_direction
+            image = image - overlap * old_image
         earlier.append((direction, image))
         share = dot(left, image) / dot(image, image)
         change += share * direction

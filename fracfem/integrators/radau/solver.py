@@ -51,7 +51,8 @@ class StageSolver:
     """`begin` prepares for a step, and `solve` then serves any scheme on that step."""
 
     def __init__(self, system: SemidiscreteSystem) -> None:
-        self._system, self.subspace = system, Subspace(system)
+        self._system = system
+        self.subspace = Subspace(system)
         self._policy = replace(system.policy, symmetric=False) if system.nonlinear else system.policy
         self._masses = system.mass.diagonal()
         self._is_constant = system.structure.is_steady and not system.nonlinear
@@ -70,7 +71,8 @@ class StageSolver:
 
     def begin(self, step: Step) -> Array:
         """Predict the increments within the span of the last step, and linearise there."""
-        system, data = self._system, step.data
+        system = self._system
+        data = step.data
         self._shift = float(np.abs(data.shifts).mean())
         increments = np.zeros_like(data.loads)
         if self._rates is None or not system.nonlinear:
@@ -102,7 +104,8 @@ class StageSolver:
         self._linearise(step, increments)
         self._metric = self._shift * self._masses + np.abs(self._jacobians[-1].diagonal())
         self._restart(step, increments, self._jacobians)
-        self._solver, self._latest = None, increments
+        self._solver = None
+        self._latest = increments
 
     def _restart(self, step: Step, seeds: Array, jacobians: list[Matrix]) -> None:
         """With the constants among the test functions, each iterate conserves mass."""
@@ -112,7 +115,8 @@ class StageSolver:
 
     def _linearise(self, step: Step, increments: Array) -> None:
         """`J = K − R′(u)`, early and late in the step."""
-        data, reaction = step.data, self._system.nonlinear
+        data = step.data
+        reaction = self._system.nonlinear
         self._rates = np.zeros(self._system.size)
         if self._is_constant:
             return
@@ -145,12 +149,14 @@ class StageSolver:
             PETSc.garbage_cleanup(self._system.comm)  # In parallel, the last solver is only queued.
             self._solver = ShiftedSolver(self._policy, self._system.mass, _SOLVES_PER_MATRIX, _LINEAR_RTOL)
             self._solver.prepare(self._shift, self._jacobians[-1])
-            self._solver_scales, self._solver_shift = self._scales(), self._shift
+            self._solver_scales = self._scales()
+            self._solver_shift = self._shift
         return self._solver.solve(rhs)
 
     def enrich(self, step: Step, residuals: Array, negligible: float) -> float:
         """Add the solves for the directions that matter. Gives the size of the error that they stand for."""
-        comm, system = self._system.comm, self._system
+        comm = self._system.comm
+        system = self._system
         gram = reduce(comm, (residuals / self._metric) @ residuals.T)
         if not np.isfinite(gram).all():
             raise NewtonError("the reaction is not finite")
@@ -189,9 +195,11 @@ class StageSolver:
 
     def solve(self, step: Step, increments: Array, rtol: float, least_size: float) -> Array:
         """Iterate from these increments to `rtol` times the solution's norm, or times `least_size`."""
-        previous, best = np.inf, np.inf
+        previous = np.inf
+        best = np.inf
         for iteration in range(_MOST_ITERATIONS):
-            self._latest, residuals = increments, step.residual(increments)
+            self._latest = increments
+            residuals = step.residual(increments)
             allowed = rtol * max(self.norms(step.start + increments).max(), least_size)
             pointed_at = self.enrich(step, residuals, allowed)
             correction = self.correction(step, residuals)
@@ -199,7 +207,8 @@ class StageSolver:
             change, moved, size = (
                 float(self.norms(x).max()) for x in (correction, increments, step.start + increments)
             )
-            change, size = max(change, _MINOR * pointed_at), max(size, least_size)
+            change = max(change, _MINOR * pointed_at)
+            size = max(size, least_size)
             if not np.isfinite(change + size):
                 raise NewtonError("the iteration overflowed")
             contraction = max(change / previous, _BEST_CONTRACTION) if iteration else 0.5
@@ -212,7 +221,8 @@ class StageSolver:
                     return increments
                 if change > best and iteration > 1:
                     break
-            previous, best = change, min(best, change)
+            previous = change
+            best = min(best, change)
         raise NewtonError("Newton's method did not converge")
 
     def _rounding(self, state: Array) -> float:

@@ -34,7 +34,8 @@ class Past:
     def advance(self, step_map: StepMap, increments: Array) -> None:
         self.state = self.state + increments[-1]
         if self.modes.size:
-            inject, drivers = step_map.inject, increments
+            inject = step_map.inject
+            drivers = increments
             if step_map.feedback is not None:
                 inject = np.hstack([inject, step_map.feedback])
                 drivers = np.vstack([increments, step_map.read @ self.modes])
@@ -51,13 +52,16 @@ class StageData:
     """The loads and the stiffness at the stages of one scheme. `move_to` evaluates them for a step."""
 
     def __init__(self, system: SemidiscreteSystem, scheme: Radau) -> None:
-        self.system, self.scheme = system, scheme
+        self.system = system
+        self.scheme = scheme
         self.conserved_weights = system.conserved_weights()
         first = system.stiffness_at(0.0)
         self.stiffness = [first if system.structure.is_steady else first.blank() for _ in scheme.nodes]
 
     def move_to(self, times: Array, length: float, rule: StageRule) -> None:
-        system, self.times, self.length = self.system, times, length
+        system = self.system
+        self.times = times
+        self.length = length
         self.map = rule.step(self.scheme, length)
         self.shifts = self.map.shifts
         if system.structure.is_steady:
@@ -85,14 +89,17 @@ class Step:
     """The step from one `past`. `rounding` adds that multiple of K's diagonal to K (theory, section 5)."""
 
     def __init__(self, data: StageData, past: Past, rounding: float = 0.0) -> None:
-        self.data, self.start, self._system = data, past.state, data.system
+        self.data = data
+        self.start = past.state
+        self._system = data.system
         self.history = data.map.read @ past.modes
         self._leak = rounding * data.stiffness[-1].diagonal() if rounding else None
         self.reactions = self.reacting = np.zeros((0, 0))
 
     def forces(self, increments: Array) -> Array:
         """`b − K U + R(U)` at each stage. `reactions` keeps the last term, and `reacting` the argument."""
-        system, states = self._system, self.start + increments
+        system = self._system
+        states = self.start + increments
         forces = self.data.loads - self.transport(states)
         if system.nonlinear:
             pairs = zip(states, self.data.times, strict=True)

@@ -29,12 +29,15 @@ class Subspace:
     """
 
     def __init__(self, system: SemidiscreteSystem) -> None:
-        self._comm, self._mass, self._is_symmetric = system.comm, system.mass, system.structure.is_symmetric
+        self._comm = system.comm
+        self._mass = system.mass
+        self._is_symmetric = system.structure.is_symmetric
         if system.nonlinear and not system.nonlinear.is_symmetric:
             self._is_symmetric = False
         capacity = min(CAPACITY, system.global_size)
         require_memory(system.comm, 8.0 * capacity * system.size, "Solving the stages", "Use more machines.")
-        self._rows, self.size = np.empty((capacity, system.size)), 0
+        self._rows = np.empty((capacity, system.size))
+        self.size = 0
         self._operators = [system.mass]
         self._small = np.zeros((3, capacity, capacity))
 
@@ -48,7 +51,9 @@ class Subspace:
         return self._small[: len(self._operators), : self.size, : self.size]
 
     def restart(self, metric: Array, jacobians: list[Matrix], seeds: Array) -> None:
-        self._metric, self._operators, self.size = metric, [self._mass, *jacobians], 0
+        self._metric = metric
+        self._operators = [self._mass, *jacobians]
+        self.size = 0
         self.extend(seeds)
 
     def use(self, jacobians: list[Matrix]) -> None:
@@ -63,7 +68,8 @@ class Subspace:
         if len(block) == 0:
             return
         new = slice(self.size, self.size + len(block))
-        self._rows[new], self.size = block, new.stop
+        self._rows[new] = block
+        self.size = new.stop
         for small, operator in zip(self._projected, self._operators, strict=True):
             small[:, new] = self._dot(self.vectors, operator.times_rows(block))
             if self._is_symmetric or operator is self._mass:
@@ -103,7 +109,9 @@ class Subspace:
         if self.size == 0:
             return np.zeros_like(residuals)
         mass, early, late = self._projected[[0, 1, -1]]
-        scheme, mean, change = data.scheme, (early + late) / 2, late - early
+        scheme = data.scheme
+        mean = (early + late) / 2
+        change = late - early
         factors = [lapack.zgetrf(shift * mass + mean)[:2] for shift in data.shifts]
 
         def decoupled(rhs: Array) -> Array:
@@ -127,7 +135,9 @@ class Subspace:
 
     def fastest_growth(self, bound: float) -> tuple[float, Array]:
         """The rightmost Ritz value of `−M⁻¹ late`, which lies below `bound`, and its vector."""
-        mass, jacobian, shift = self._projected[0], self._projected[-1], 2 * bound
+        mass = self._projected[0]
+        jacobian = self._projected[-1]
+        shift = 2 * bound
         factors = lapack.dgetrf(shift * mass + jacobian)[:2]
         values, vectors = np.linalg.eig(lapack.dgetrs(*factors, mass)[0])
         first = values.real.argmax()

@@ -13,7 +13,8 @@ from fracfem.semidiscrete.system import SemidiscreteSystem
 # The steps may misjudge the length of a pulse by this share.
 _PULSE_LENGTH = 0.05
 # A pulse counts from this share of the factor's range, and a peak between two nodes from the second.
-_PULSE_HEIGHT, _PEAK_HEIGHT = 0.01, 0.5
+_PULSE_HEIGHT = 0.01
+_PEAK_HEIGHT = 0.5
 # Time factors are searched for jumps down to this relative size.
 _JUMP_ACCURACY = 1e-8
 

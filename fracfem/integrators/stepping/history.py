@@ -16,9 +16,13 @@ from fracfem.schemes.recurrence import Recurrence
 
 # Modes cost about as much as a full history of 500 steps. A history that outgrows the caches, at some
 # 3e7 numbers, is compressed sooner.
-_FULL_UP_TO, _FULL_UP_TO_IF_LARGE, _LARGE = 512, 128, 3e7
+_FULL_UP_TO = 512
+_FULL_UP_TO_IF_LARGE = 128
+_LARGE = 3e7
 # The steps in a block. Longer blocks are faster, but a compressed history pays a vector for each step.
-_FULL_BLOCK, _COMPRESSED_BLOCK, _SHORTEST_BLOCK = 32, 16, 4
+_FULL_BLOCK = 32
+_COMPRESSED_BLOCK = 16
+_SHORTEST_BLOCK = 4
 # A compressed history shortens its blocks if that keeps it within so many vectors.
 _FEW_VECTORS = 100
 
@@ -57,19 +61,25 @@ class History:
     def __init__(
         self, comm: MPI.Comm, size: int, memory: Memory, steps: int, modes: Modes | None, window: int
     ) -> None:
-        self.modes, self.window, self._memory, self._steps = modes, window, memory, steps
+        self.modes = modes
+        self.window = window
+        self._memory = memory
+        self._steps = steps
         self._offset = modes.size if modes else 0
         if modes:
             room = _FEW_VECTORS - window - modes.size
             self._length = room if _SHORTEST_BLOCK <= room < _COMPRESSED_BLOCK else _COMPRESSED_BLOCK
-            self.vectors, remedy = modes.size + window + self._length, "Use more machines."
+            self.vectors = modes.size + window + self._length
+            remedy = "Use more machines."
         else:
             self._length = _FULL_BLOCK
-            self.vectors, remedy = steps, "Use history='compressed', fewer steps or more machines."
+            self.vectors = steps
+            remedy = "Use history='compressed', fewer steps or more machines."
         require_memory(comm, 8.0 * self.vectors * size, f"A history of {self.vectors} vectors", remedy)
         self._storage = VectorBlock(comm, self.vectors, size, comm.allreduce(size))
         self.done = self.absorbed = 0
-        self._block, self._vecs_row = range(0), -1
+        self._block = range(0)
+        self._vecs_row = -1
 
     @property
     def live(self) -> Array:
@@ -113,7 +123,8 @@ class History:
             far = np.hstack([self.modes.read(block, self.absorbed) if self.absorbed else unused, far])
         np.matmul(far, self.live, out=self._storage.array[rows])
         if rows.start != self._vecs_row:
-            self._vecs, self._vecs_row = self._storage.vecs(rows), rows.start
+            self._vecs = self._storage.vecs(rows)
+            self._vecs_row = rows.start
 
     def _absorb(self, modes: Modes, steps: range) -> None:
         """Move the oldest stored steps into the modes, and close the gap that they leave."""

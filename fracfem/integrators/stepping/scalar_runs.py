@@ -54,7 +54,8 @@ def multi_stage_responses(
     done = 0
     for t in times:
         while grid[done] < t * (1 - SAME_TIME):
-            start, length = grid[done], grid[done + 1] - grid[done]
+            start = grid[done]
+            length = grid[done + 1] - grid[done]
             step_map = relaxations.step(scheme, length)
             rhs = _inputs((start + length * scheme.nodes) / grid[-1], eigenvalues)
             rhs -= np.tile(eigenvalues, len(POWERS)) * past.state + step_map.read @ past.modes

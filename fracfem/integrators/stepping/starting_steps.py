@@ -12,7 +12,8 @@ from fracfem.schemes.starting import StartingWeights
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The first steps carry the rounding of their tableau, and are solved no closer than this multiple of it.
-_EPS, _NOISE_MARGIN = 1e-16, 10.0
+_EPS = 1e-16
+_NOISE_MARGIN = 10.0
 # Rounding may spoil this share of the solution without a warning, or as much as the scheme's own error.
 _HARMLESS = 1e-10
 # A mode is a series in `λ t^α`. Past this value at the first step, no few terms of it mean anything.
@@ -26,7 +27,8 @@ def starting_moments(system: SemidiscreteSystem, starting: StartingWeights, orde
     data = StageData(system, starting.tableau)
     data.move_to(np.linspace(starting.tau, length, count), length, starting)
     step = Step(data, Past(system.initial, np.zeros((0, system.size))))
-    rounding, size = _EPS * float(np.linalg.cond(starting.tableau.derivative)), system.norms([step.start])[0]
+    rounding = _EPS * float(np.linalg.cond(starting.tableau.derivative))
+    size = system.norms([step.start])[0]
     with advising_more_steps(f"The first {count} steps, which starting_weights couple: "):
         increments = solve_stages(StageSolver(system), step, size, _NOISE_MARGIN * rounding)
     _warn_of_rounding(starting, rounding, order)
