@@ -42,7 +42,7 @@ class _Parser:
         command = [sys.executable, "-P", str(Path(__file__).with_name("vtk_process.py"))]
         # Each thread of a BLAS reserves memory, which would count towards the limit.
         settings = {
-            "PYTHONPATH": os.pathsep.join(sys.path),
+            "PYTHONPATH": os.pathsep.join(entry for entry in sys.path if isinstance(entry, str)),
             "OMP_NUM_THREADS": "1",
             "OPENBLAS_NUM_THREADS": "1",
         }
