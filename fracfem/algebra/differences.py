@@ -34,7 +34,7 @@ class DifferenceForm:
         exchange = np.bincount(self._rows, self._entries * self._differences(vector), len(vector))
         return exchange + self._row_sums * vector
 
-    def gross_energy(self, vector: Array) -> float:
+    def absolute_energy(self, vector: Array) -> float:
         """This rank's part of `xᵀKx`, with each of its terms taken by its modulus."""
         exchange = np.abs(self._entries * self._differences(vector)) @ np.abs(vector[self._rows])
         return float(exchange + np.abs(self._row_sums) @ vector**2)

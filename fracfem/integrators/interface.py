@@ -14,7 +14,7 @@ from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.method import Method
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# Once a solution has fallen below this share of its peak, its error may be measured against that share.
+# Once a solution has fallen below this fraction of its peak, its error may be measured against that fraction.
 DECAYED = 1e-6
 
 

@@ -6,20 +6,20 @@ from numpy.typing import NDArray
 from fracfem.algebra.profiling import logged
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
-from fracfem.integrators.krylov.products import ROUNDOFF, Products
-from fracfem.integrators.krylov.reduced import Reduced, Schur, Symmetric
+from fracfem.integrators.krylov.reduced import ReducedMatrix, SchurReduced, SymmetricReduced
+from fracfem.integrators.krylov.stiffness_product import ROUNDOFF, StiffnessProduct
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# Vectors are allocated so many at a time: enough for BLAS, with little memory idle.
+# Vectors are allocated in blocks of this many, which is enough for BLAS, with little memory idle.
 _BLOCK = 8
-# A second pass of Gram–Schmidt that leaves less than this share has met only the rounding of the first.
-_LEAST_SHARE = 1e-3
-# Transient growth, which stays well below 1000-fold, cannot fake a residual this far below a mode's rate.
+# A second pass of Gram–Schmidt that leaves less than this fraction has met only the rounding of the first.
+_LEAST_REMAINDER = 1e-3
+# Transient growth, which stays well below 1000-fold, cannot cause a residual this far below a mode's rate.
 _CONVERGED = 1e-3
 # A shift stays this far above the rounding in K, so that refining a solve gains two digits a pass.
 _ABOVE_ROUNDING = 100.0
-# V is rotated in slices of so many dofs, so that it is never held twice.
+# V is rotated in slices of this many dofs, so that it is never held twice.
 _SLICE = 16384
 
 
@@ -32,7 +32,7 @@ class Basis:
     Attributes:
         stiffness: `T = VᵀKV`.
         load: `Vᵀb`.
-        gross_load: The load of a constant of norm 1, if the entries of b did not cancel.
+        absolute_load: The load of a constant of norm 1, if the entries of b did not cancel.
         newest: The coordinates e of the last vector added.
         shift: The σ that gave it.
         continuation: The right-hand side of the next solve.
@@ -40,13 +40,13 @@ class Basis:
         rotations: How often `rotate` has changed the vectors.
     """
 
-    def __init__(self, system: SemidiscreteSystem, products: Products, moments: Array) -> None:
+    def __init__(self, system: SemidiscreteSystem, product: StiffnessProduct, moments: Array) -> None:
         self._system = system
-        self._products = products
+        self._product = product
         self._moments = moments
         self._storage: list[Array] = []
-        self._reduced: Reduced | None = None
-        self._gross_energies, self._diagonal_energies = np.zeros((2, 0))
+        self._reduced: ReducedMatrix | None = None
+        self._absolute_energies, self._diagonal_energies = np.zeros((2, 0))
         self.size = self.rotations = self._constants = 0
         self.stiffness = np.zeros((0, 0))
         self.load = np.zeros(0)
@@ -60,12 +60,12 @@ class Basis:
         total, volume = reduce(
             system.comm, [np.abs(moments).sum(), (system.mass @ np.ones(system.size)).sum()]
         )
-        self.gross_load = float(total / np.sqrt(volume))
+        self.absolute_load = float(total / np.sqrt(volume))
 
     @classmethod
-    def fixed(cls, system: SemidiscreteSystem, products: Products, vector: Array) -> "Basis":
+    def fixed(cls, system: SemidiscreteSystem, product: StiffnessProduct, vector: Array) -> "Basis":
         """A vector that is known already. It has `T = 0`, and so its response needs no projection."""
-        basis = cls(system, products, system.mass @ vector)
+        basis = cls(system, product, system.mass @ vector)
         norm = system.norms([vector])
         basis._storage = [vector[None] / norm]
         basis.size = 1
@@ -88,9 +88,9 @@ class Basis:
         return reduce(self._system.comm, np.concatenate([np.zeros(0), *(b @ moments for b in self.blocks)]))
 
     @property
-    def reduced(self) -> Reduced:
+    def reduced(self) -> ReducedMatrix:
         if self._reduced is None:
-            kind = Symmetric if self._system.structure.is_symmetric else Schur
+            kind = SymmetricReduced if self._system.structure.is_symmetric else SchurReduced
             self._reduced = kind(self.stiffness, self._constants)
         return self._reduced
 
@@ -107,7 +107,7 @@ class Basis:
                 vector -= overlaps[_BLOCK * i : _BLOCK * (i + 1)] @ block
             moments = system.mass @ vector
             norms.append(np.sqrt(reduce(system.comm, vector @ moments)))
-        if norms[1] <= _LEAST_SHARE * norms[0]:
+        if norms[1] <= _LEAST_REMAINDER * norms[0]:
             self.is_invariant = True
             return
         if self.size % _BLOCK == 0:
@@ -120,7 +120,7 @@ class Basis:
         self.shift = shift
         self.newest = np.eye(self.size)[-1]
         self.is_invariant = self.size == system.global_size
-        energy = self._products.diagonal_energy(self.vector(self.size - 1))
+        energy = self._product.diagonal_energy(self.vector(self.size - 1))
         self._diagonal_energies = np.r_[self._diagonal_energies, energy]
         self._project(first=self.size - 1)
 
@@ -135,10 +135,10 @@ class Basis:
         loads = []
         for index in range(first, self.size):
             vector = self.vector(index)
-            column = self.stiffness[:, index] = self.inner(self._products @ vector)
+            column = self.stiffness[:, index] = self.inner(self._product @ vector)
             if system.structure.is_symmetric:
                 self.stiffness[index] = column
-            energies.append(self._products.gross_energy(vector))
+            energies.append(self._product.absolute_energy(vector))
             loads.append(vector @ self._moments)
         if not system.structure.is_symmetric and first > 0:
             self._project_row(first)
@@ -146,38 +146,36 @@ class Basis:
         if system.structure.is_symmetric:
             self.stiffness[: self._constants] = 0
         self.load = np.r_[self.load[:first], reduce(system.comm, loads)]
-        self._gross_energies = np.r_[self._gross_energies[:first], energies]
+        self._absolute_energies = np.r_[self._absolute_energies[:first], energies]
 
     def _project_row(self, index: int) -> None:
         vector = self.vector(index)
-        if self._products.uses_differences:  # That form has no transpose.
-            row = reduce(
-                self._system.comm, [vector @ (self._products @ self.vector(j)) for j in range(index)]
-            )
+        if self._product.uses_differences:  # That form has no transpose.
+            row = reduce(self._system.comm, [vector @ (self._product @ self.vector(j)) for j in range(index)])
         else:
             row = self.inner(self._system.stiffness_at(0.0).transposed_times(vector))[:index]
         self.stiffness[index, :index] = row
 
-    def drift(self, least_symbol: float) -> float:
+    def rate_rounding(self, least_symbol: float) -> float:
         """The relative error that rounding in T may cause where `|φ(z)| ≥ least_symbol` (eq. 3.11)."""
         moving = slice(self._constants, self.size)
         if self.size == self._constants:
             return 0.0
         # The vectors' own rounding is rough, and so has an energy of ROUNDOFF² times their diagonal one.
-        energies = self._gross_energies + ROUNDOFF * self._diagonal_energies
+        energies = self._absolute_energies + ROUNDOFF * self._diagonal_energies
         scales = np.sqrt(energies[moving] + least_symbol)
         shifted = self.stiffness[moving, moving] + least_symbol * np.eye(len(scales))
         scaled = shifted / np.outer(scales, scales)
         least = np.linalg.svd(scaled, compute_uv=False)[-1]
-        drift = ROUNDOFF / max(least, ROUNDOFF)
+        rate_rounding = ROUNDOFF / max(least, ROUNDOFF)
         if self._system.structure.is_symmetric or least <= ROUNDOFF or not self.load[moving].any():
-            return float(drift)
+            return float(rate_rounding)
         # With advection a slow mode has a small column in T but not a small row, which that scaling
         # overrates. Column j is off by ROUNDOFF · energies[j], and that gives a second estimate.
         resolvent = np.linalg.inv(scaled) / np.outer(scales, scales)
         solution = resolvent @ self.load[moving]
         change = ROUNDOFF * np.linalg.norm(resolvent) * np.linalg.norm(energies[moving] * solution)
-        return float(min(drift, change / np.linalg.norm(solution)))
+        return float(min(rate_rounding, change / np.linalg.norm(solution)))
 
     def least_shift(self) -> float:
         """Below this σ the rounding in the assembled `σM + K` is felt by one of the vectors."""

@@ -13,8 +13,9 @@ from fracfem.laplace.signals import Signal
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# Time factors are resolved this much better than `tol`, within the limits that they can and need reach.
+# Time factors are resolved this much better than `tol`.
 _SIGNAL_MARGIN = 1000
+# Rounding allows no better accuracy than the lower limit, and a worse one than the upper saves no time.
 _SIGNAL_LIMITS = (2e-14, 1e-9)
 
 

@@ -12,7 +12,7 @@ class KrylovIntegrator(Integrator[Krylov]):
         equation = Equation(self.system.derivative, self.system.structure.power_scale)
         projection.converge(equation)
         projection.release_solvers()
-        self.warn_if_missed(projection.error_estimate, projection.obstacle)
+        self.warn_if_missed(projection.error_estimate, projection.cause)
         report = Report(repr(self.method), projection.vectors, projection.error_estimate)
         return Outcome(projection.trajectory(equation), report)
 

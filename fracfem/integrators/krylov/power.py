@@ -8,40 +8,40 @@ from scipy import special
 from fracfem.checks import Array
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.krylov.basis import Basis
-from fracfem.integrators.krylov.estimate import Estimate, Evaluation, Watch
+from fracfem.integrators.krylov.error_estimate import CheckedTimes, Evaluation, InputEstimate
 from fracfem.integrators.krylov.inputs import Input, symbol
 from fracfem.integrators.krylov.projection import Projection
-from fracfem.integrators.krylov.reduced import Reduced, Symmetric
+from fracfem.integrators.krylov.reduced import ReducedMatrix, SymmetricReduced
 from fracfem.integrators.krylov.spectrum import Spectrum
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The probes begin this far below the slowest rate that has been found. One more lies at 0.
 _BELOW_SLOWEST = 100.0
-# A sum of terms that cancel is known to this share of their moduli.
+# A sum of terms that cancel is known to this fraction of their moduli.
 _ROUNDING = 4e-16
-# A mode whose `λ^s` is below this share of φ(1/t) stands still, whatever its error.
+# A mode whose `λ^s` is below this fraction of φ(1/t) does not decay, whatever its error.
 _NEGLIGIBLE = 1e-12
 # The response at the time t is made of z near this over t.
 _TYPICAL_Z = 7.0
 
 
 class PowerEvaluation(Evaluation):
-    """`(φ + T^s) y = c` at the times of a watch.
+    """`(φ + T^s) y = c` at some times.
 
     Attributes:
         worst_rates: For each input, the λ at which its last estimate was largest, at each time.
     """
 
-    def __init__(self, equation: Equation, watch: Watch, spectrum: Spectrum, power: float) -> None:
-        super().__init__(equation, watch, spectrum)
+    def __init__(self, equation: Equation, checked: CheckedTimes, spectrum: Spectrum, power: float) -> None:
+        super().__init__(equation, checked, spectrum)
         self._power = power
         self.worst_rates: dict[Input, Array] = {}
 
-    def _reduced(self, basis: Basis) -> Reduced:
-        assert isinstance(basis.reduced, Symmetric)
+    def _reduced(self, basis: Basis) -> ReducedMatrix:
+        assert isinstance(basis.reduced, SymmetricReduced)
         return basis.reduced.raised_to(self._power)
 
-    def estimate(self, datum: Input, basis: Basis) -> Estimate:
+    def estimate(self, datum: Input, basis: Basis) -> InputEstimate:
         estimate = self._estimate(datum, basis, has_bound=False)
         return estimate if basis.is_invariant else estimate._replace(bound=self._bound(datum, basis))
 
@@ -66,10 +66,10 @@ class PowerEvaluation(Evaluation):
         self.worst_rates[datum] = probes[bounds.argmax(axis=1)]
         return bounds.max(axis=1)
 
-    def drift(self, basis: Basis) -> float:
+    def rate_rounding(self, basis: Basis) -> float:
         """`λ^s` is steep at 0, so even a mode that has hardly moved needs its relative accuracy."""
         negligible = (_NEGLIGIBLE * min(self.least_symbol, 1)) ** (1 / self._power)
-        return self._power * self._amplified(basis.drift(negligible), basis)
+        return self._power * self._amplified(basis.rate_rounding(negligible), basis)
 
 
 def _without_newest(basis: Basis) -> tuple[Array, Array]:
@@ -83,7 +83,7 @@ def _without_newest(basis: Basis) -> tuple[Array, Array]:
     # This reflection makes the newest vector the last. It is exact if that is so already.
     normal = newest + np.copysign(np.eye(len(load))[-1], newest[-1])
     others = (np.eye(len(load)) - 2 * np.outer(normal, normal) / (normal @ normal))[:, :-1]
-    smaller = Symmetric(others.T @ stiffness @ others, 0)
+    smaller = SymmetricReduced(others.T @ stiffness @ others, 0)
     modes = others @ smaller.vectors
     return smaller.values, (newest @ stiffness @ modes) * (load @ modes)
 
@@ -93,8 +93,8 @@ def _power_slopes(rates: Array, probes: Array, power: float) -> Array:
     larger = np.maximum.outer(rates, probes)
     smaller = np.minimum.outer(rates, probes)
     logarithm = np.log(np.where(smaller > 0, smaller / larger, 1))
-    share = power * special.exprel(power * logarithm) / special.exprel(logarithm)
-    return larger ** (power - 1) * np.where(smaller > 0, share, 1)
+    ratio = power * special.exprel(power * logarithm) / special.exprel(logarithm)
+    return larger ** (power - 1) * np.where(smaller > 0, ratio, 1)
 
 
 class PowerProjection(Projection):
@@ -106,8 +106,8 @@ class PowerProjection(Projection):
         super().__init__(system, times, tol)
         self._power = system.structure.power
 
-    def _evaluation(self, equation: Equation, watch: Watch) -> PowerEvaluation:
-        self._latest = PowerEvaluation(equation, watch, self._spectrum, self._power)
+    def _evaluation(self, equation: Equation, checked: CheckedTimes) -> PowerEvaluation:
+        self._latest = PowerEvaluation(equation, checked, self._spectrum, self._power)
         return self._latest
 
     def _first_shift(self, equation: Equation) -> float:

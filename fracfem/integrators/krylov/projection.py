@@ -10,32 +10,32 @@ from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.krylov.basis import Basis
-from fracfem.integrators.krylov.budget import Budget, allowed_drift, held_above_decay
-from fracfem.integrators.krylov.estimate import Estimate, Evaluation, Watch
+from fracfem.integrators.krylov.error_estimate import CheckedTimes, Evaluation, InputEstimate
 from fracfem.integrators.krylov.inputs import Input, inputs_of, symbol
 from fracfem.integrators.krylov.overlaps import Overlaps
-from fracfem.integrators.krylov.products import Products
 from fracfem.integrators.krylov.shifts import Shifts
 from fracfem.integrators.krylov.spectrum import Spectrum
+from fracfem.integrators.krylov.stiffness_product import StiffnessProduct
+from fracfem.integrators.krylov.total_error import TotalError, allowed_rate_rounding, floored_sizes
 from fracfem.integrators.trajectory import Expansion
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A basis that has not converged by this size is given up, with a warning.
 _MOST_VECTORS = 400
-# Times between the outputs are watched too, since a solution serves any of them.
-_WATCHED_PER_E_FOLD = 2
-# The bases grow for at most so many of the times first, which mostly serves all the others.
+# Times between the outputs are checked too, since a solution serves any of them.
+_CHECKS_PER_E_FOLD = 2
+# The bases grow for at most this many of the times first, which mostly serves all the others.
 _FEW_TIMES = 48
-# With advection an estimate costs far more than a solve, so a basis grows by this share between two.
+# With advection an estimate costs far more than a solve, so a basis grows by this fraction between two.
 _ADVECTIVE_GROWTH = 1 / 8
 # A first solve whose Rayleigh quotient exceeds its shift by this factor is kept out of the basis.
 _STIFF = 1e6
 # The slowest mode is worth a solve once it is this much faster than the run is long.
 _LONG_RUN = 100.0
-# A rate of decay is found as a difference from a shift, and below this share of it may be mere error.
+# A rate of decay is found as a difference from a shift, and below this fraction of it may be mere error.
 _LEAST_RATE = 1e-3
-# A mode that grows by less than this share over the run has its pole well inside every contour.
+# A mode that grows by less than this fraction over the run has its pole well inside every contour.
 _SLOW_GROWTH = 0.1
 
 
@@ -44,7 +44,7 @@ class Projection:
 
     Attributes:
         error_estimate: The relative error for the last equation that was converged.
-        obstacle: What set that error, for a warning.
+        cause: What set that error, for a warning.
     """
 
     _may_split = True
@@ -52,9 +52,9 @@ class Projection:
     def __init__(self, system: SemidiscreteSystem, times: Array, tol: float) -> None:
         self._system = system
         self._tol = tol
-        self._products = Products(system)
+        self._product = StiffnessProduct(system)
         self._spectrum = Spectrum.of(system)
-        self._shifts = Shifts(system, self._products, tol)
+        self._shifts = Shifts(system, self._product, tol)
         self._inputs = inputs_of(system, times, tol)
         self._bases: dict[Input, Basis] = {}
         self._overlaps = Overlaps(system)
@@ -65,15 +65,15 @@ class Projection:
         positive = times[times > 0]
         self._first = float(positive.min())
         self._last = float(positive.max())
-        count = int(_WATCHED_PER_E_FOLD * np.log(self._last / self._first)) + 1
+        count = int(_CHECKS_PER_E_FOLD * np.log(self._last / self._first)) + 1
         between = np.clip(np.geomspace(self._first, self._last, count), self._first, self._last)
-        self._watch = Watch(np.union1d(times, between))
-        self._watches = [self._watch]
-        if len(self._watch.times) > 2 * _FEW_TIMES:
+        self._checked = CheckedTimes(np.union1d(times, between))
+        self._passes = [self._checked]
+        if len(self._checked.times) > 2 * _FEW_TIMES:
             few = np.union1d(between, positive[:: len(positive) // _FEW_TIMES + 1])
-            self._watches.insert(0, Watch(few))
+            self._passes.insert(0, CheckedTimes(few))
         self.error_estimate = np.inf
-        self.obstacle = ""
+        self.cause = ""
 
     @property
     def vectors(self) -> int:
@@ -83,9 +83,9 @@ class Projection:
         """Grow the bases until the bound is within `slack` times the tolerance."""
         if not self._bases:
             self._start(equation)
-        if not all(self._grow_for(equation, watch, slack) for watch in self._watches):
+        if not all(self._grow_for(equation, checked, slack) for checked in self._passes):
             # The vectors hold the rounding of the assembled K, so they are all made again.
-            self._products.use_differences()
+            self._product.use_differences()
             self._bases = {}
             self.converge(equation, slack)
         elif self._has_advection and self._bases:
@@ -97,7 +97,7 @@ class Projection:
         widened = self._spectrum.including(eigenvalues)
         if -eigenvalues.real.min(initial=0) > _SLOW_GROWTH * symbol(equation, 1 / self._last):
             self.error_estimate = np.inf
-            self.obstacle = "On this mesh the advection makes a mode grow. Use a finer one."
+            self.cause = "On this mesh the advection makes a mode grow. Use a finer one."
         elif widened != self._spectrum:
             self._spectrum = widened
             self.converge(equation, slack)
@@ -112,10 +112,10 @@ class Projection:
             energy, square = reduce(self._system.comm, [solution @ datum.moments, solution @ weighted])
             if self._may_split and datum.role != "initial" and energy > _STIFF * shift * square:  # Eq. 3.13.
                 at_once = replace(datum, offset=0.0, slope=1.0)
-                self._bases[at_once] = Basis.fixed(self._system, self._products, solution)
+                self._bases[at_once] = Basis.fixed(self._system, self._product, solution)
                 datum = replace(datum, moments=weighted, offset=shift, slope=-1.0)
                 shift, solution = self._shifts.solve(shift, weighted)
-            self._bases[datum] = Basis(self._system, self._products, datum.moments)
+            self._bases[datum] = Basis(self._system, self._product, datum.moments)
             self._bases[datum].add(solution, shift)
 
     def _needs_lowest(self, equation: Equation) -> bool:
@@ -141,57 +141,59 @@ class Projection:
         self._spectrum = replace(self._spectrum, lowest=rate / 2 if is_significant else 0.0)
         self._knows_lowest = True
 
-    def _grow_for(self, equation: Equation, watch: Watch, slack: float) -> bool:
+    def _grow_for(self, equation: Equation, checked: CheckedTimes, slack: float) -> bool:
         """Tells False, and stops, if rounding calls for the difference form of K."""
-        evaluation = self._evaluation(equation, watch)
-        estimates: dict[Input, Estimate] = {}
+        evaluation = self._evaluation(equation, checked)
+        estimates: dict[Input, InputEstimate] = {}
         while True:
             if self._needs_lowest(equation):
                 self._find_lowest()
-                evaluation = self._evaluation(equation, watch)
+                evaluation = self._evaluation(equation, checked)
                 estimates.clear()
             for datum, basis in self._bases.items():
                 if datum not in estimates:
                     if not self._control_rounding(basis, evaluation):
                         return False
                     estimates[datum] = evaluation.estimate(datum, basis)
-            budget = self._budget(estimates, evaluation)
-            excess = budget.excess()
+            total = self._total_error(estimates, evaluation)
+            excess = total.excess()
             worst = int(excess.argmax())
             if excess[worst] <= slack:
                 break
             # The datum whose bound is largest at the worst time gets the next solve.
-            neediest = max(estimates, key=lambda datum: estimates[datum].bound[worst])
-            if self._bases[neediest].size >= _MOST_VECTORS:
+            worst_datum = max(estimates, key=lambda datum: estimates[datum].bound[worst])
+            if self._bases[worst_datum].size >= _MOST_VECTORS:
                 break
-            self._grow(neediest, equation, float(watch.times[worst]))
-            del estimates[neediest]
-        self.error_estimate, self.obstacle = budget.verdict(self._limits(evaluation))
+            self._grow(worst_datum, equation, float(checked.times[worst]))
+            del estimates[worst_datum]
+        self.error_estimate, self.cause = total.worst_error(self._limits(evaluation))
         return True
 
     def _control_rounding(self, basis: Basis, evaluation: Evaluation) -> bool:
         """Rotate the basis if that helps (section 3.5). Tells whether the form of K in use will do."""
         self._shifts.least = max(self._shifts.least, basis.least_shift())
-        allowed = allowed_drift(self._tol)
-        drift = evaluation.drift(basis)
+        allowed = allowed_rate_rounding(self._tol)
+        rate_rounding = evaluation.rate_rounding(basis)
         before = np.inf
-        while allowed < drift < before / 2:
+        while allowed < rate_rounding < before / 2:
             basis.rotate()
-            drift, before = evaluation.drift(basis), drift
-        return drift <= allowed or self._products.uses_differences
+            rate_rounding, before = evaluation.rate_rounding(basis), rate_rounding
+        return rate_rounding <= allowed or self._product.uses_differences
 
     def _grow(self, datum: Input, equation: Equation, time: float) -> None:
         basis = self._bases[datum]
         slowest = basis.reduced.slowest
         for _ in range(1 + int(_ADVECTIVE_GROWTH * basis.size) if self._has_advection else 1):
             wanted = self._next_shift(datum, equation, time, slowest)
-            shift, solution = self._shifts.solve(wanted, basis.continuation, self._shifts.reach(basis.size))
+            shift, solution = self._shifts.solve(
+                wanted, basis.continuation, self._shifts.reuse_factor(basis.size)
+            )
             basis.add(solution, shift)
             if basis.is_invariant:
                 break
 
-    def _evaluation(self, equation: Equation, watch: Watch) -> Evaluation:
-        return Evaluation(equation, watch, self._spectrum)
+    def _evaluation(self, equation: Equation, checked: CheckedTimes) -> Evaluation:
+        return Evaluation(equation, checked, self._spectrum)
 
     def _first_shift(self, equation: Equation) -> float:
         return self._shifts.first(equation, self._spectrum, self._first, self._last)
@@ -201,19 +203,19 @@ class Projection:
         scale = datum.signal.age(time) if datum.signal and self._bases[datum].size % 2 else time
         return self._shifts.suitable(equation, self._spectrum, scale, slowest)
 
-    def _budget(self, estimates: dict[Input, Estimate], evaluation: Evaluation) -> Budget:
+    def _total_error(self, estimates: dict[Input, InputEstimate], evaluation: Evaluation) -> TotalError:
         coordinates = {basis: estimates[datum].coordinates for datum, basis in self._bases.items()}
         sizes = self._overlaps.norms(coordinates, len(evaluation.times))
         if self._has_advection:
-            sizes = held_above_decay(sizes, abs(evaluation.initial_scale) * self._initial_norm)
-        return Budget.of(self._tol, sizes, list(estimates.values()))
+            sizes = floored_sizes(sizes, abs(evaluation.initial_scale) * self._initial_norm)
+        return TotalError.of(self._tol, sizes, list(estimates.values()))
 
     def _limits(self, evaluation: Evaluation) -> dict[str, float]:
         """The relative errors that more vectors would not lessen."""
-        drifts = [evaluation.drift(basis) for basis in self._bases.values()]
+        rate_roundings = [evaluation.rate_rounding(basis) for basis in self._bases.values()]
         misfits = [datum.signal.error for datum in self._inputs if datum.signal]
         return {
-            "Rounding in the stiffness matrix sets this limit.": max(drifts, default=0.0),
+            "Rounding in the stiffness matrix sets this limit.": max(rate_roundings, default=0.0),
             "The linear solves are no more accurate than that.": self._shifts.inexactness,
             "A time factor is too rough. Give measured values as a Table.": max(misfits, default=0.0),
             "The advection is too strong for so long a time.": float(evaluation.is_too_narrow),
@@ -223,23 +225,23 @@ class Projection:
         self._shifts.release()
 
     def trajectory(self, equation: Equation) -> Expansion:
-        """The solution in the vectors at hand. An unwatched time warns if its bound is too large."""
+        """The solution in the vectors at hand. A time that was not checked may warn of its error."""
 
         def coefficients(times: Array) -> Array:
-            if np.array_equal(times, self._watch.times):
-                evaluation = self._evaluation(equation, self._watch)
+            if np.array_equal(times, self._checked.times):
+                evaluation = self._evaluation(equation, self._checked)
                 parts = [evaluation.coordinates(datum, basis) for datum, basis in self._bases.items()]
             else:
-                parts = self._checked_coordinates(self._evaluation(equation, Watch(times)))
+                parts = self._checked_coordinates(self._evaluation(equation, CheckedTimes(times)))
             return np.hstack([equation.initial_scale * (times == 0)[:, None], *parts])
 
         # The bases leave out the stiffest modes of w₀, which are gone at any t > 0.
         blocks = [self._system.initial[None], *(b for basis in self._bases.values() for b in basis.blocks)]
-        return Expansion(self._system.comm, blocks, coefficients, self._watch.times)
+        return Expansion(self._system.comm, blocks, coefficients, self._checked.times)
 
     def _checked_coordinates(self, evaluation: Evaluation) -> list[Array]:
         estimates = {datum: evaluation.estimate(datum, basis) for datum, basis in self._bases.items()}
-        error, _ = self._budget(estimates, evaluation).verdict(self._limits(evaluation))
+        error, _ = self._total_error(estimates, evaluation).worst_error(self._limits(evaluation))
         if error > 2 * max(self._tol, self.error_estimate):
             diagnostics.warn(
                 f"At t = {evaluation.times[0]:g} the error may reach {error:.1e}, above tol = {self._tol:g}. "

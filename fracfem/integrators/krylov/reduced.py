@@ -8,15 +8,15 @@ from numpy.typing import NDArray
 from scipy import linalg
 
 from fracfem.checks import Array
-from fracfem.integrators.krylov.products import ROUNDOFF
+from fracfem.integrators.krylov.stiffness_product import ROUNDOFF
 
 # One Schur form serves values of |φ| that span this ratio, and loses about its square root in accuracy.
 _SCHUR_SPAN = 1e4
-# Back substitution takes so many rows at a time, which leaves most of its work to matrix products.
+# Back substitution takes this many rows at a time, which leaves most of its work to matrix products.
 _ROWS = 12
 
 
-class Reduced(ABC):
+class ReducedMatrix(ABC):
     """T, whose first `constants` columns are zero."""
 
     def __init__(self, matrix: Array, constants: int) -> None:
@@ -56,15 +56,15 @@ class Reduced(ABC):
         return float(self.values[self._constants :].min(initial=np.inf))
 
 
-class Symmetric(Reduced):
+class SymmetricReduced(ReducedMatrix):
     """`T = vectors · diag(values) · vectorsᵀ`."""
 
     def solve(self, symbols: NDArray, vector: Array) -> NDArray:
         return (vector @ self.vectors / (symbols[:, None] + self.values)) @ self.vectors.T
 
-    def raised_to(self, power: float) -> "Symmetric":
+    def raised_to(self, power: float) -> "SymmetricReduced":
         """`T^power`."""
-        raised = Symmetric((self.vectors * self.values**power) @ self.vectors.T, self._constants)
+        raised = SymmetricReduced((self.vectors * self.values**power) @ self.vectors.T, self._constants)
         raised._decomposition = self.values**power, self.vectors
         return raised
 
@@ -79,7 +79,7 @@ class Symmetric(Reduced):
         return roots**2, vectors
 
 
-class Schur(Reduced):
+class SchurReduced(ReducedMatrix):
     """With advection the eigenvectors of T are nearly parallel, so a unitary triangular form stands in.
 
     It is that of `C = (s + T)⁻¹`, for an s near |φ|, and `(1 + (φ − s) C) y = C c`. The Schur form of T

@@ -6,27 +6,31 @@ from fracfem.algebra.linear import ShiftedSolver
 from fracfem.checks import Array
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.krylov.inputs import symbol
-from fracfem.integrators.krylov.products import ROUNDOFF, Products
 from fracfem.integrators.krylov.spectrum import Spectrum
+from fracfem.integrators.krylov.stiffness_product import ROUNDOFF, StiffnessProduct
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# A new shift costs a factorisation, so an old one serves within a factor: a large one for the first vectors.
+# A new shift costs a factorisation, so an old one is used again if it lies within this factor.
+_REUSE_FACTOR = 8.0
+# The first vectors of a basis gain much from any shift, and so allow a larger factor.
+_EARLY_REUSE_FACTOR = 30.0
+# That holds for this many vectors.
 _EARLY_VECTORS = 20
-_EARLY_REACH = 30.0
-_REACH = 8.0
 # With advection the right shift saves more solves than a factorisation costs.
-_ADVECTIVE_REACH = 3.0
-# About so many solves share a matrix, which decides between factorising and iterating.
+_ADVECTIVE_REUSE_FACTOR = 3.0
+# About this many solves share a matrix, which decides between factorising and iterating.
 _SOLVES_PER_SHIFT = 20
-# Iterative solves are this much more accurate than `tol`, within the limits that they can and need reach.
+# Iterative solves are this much more accurate than `tol`.
 _SOLVER_MARGIN = 100
+# Rounding allows no smaller tolerance than the lower limit, and one above the upper would spoil the basis.
 _SOLVER_LIMITS = (1e-14, 1e-7)
 # Each pass of refinement gains at least a digit, or else the factors are useless.
 _MOST_REFINEMENTS = 14
-# If they are, the shift is raised by this factor, at most so many times.
-_RETREAT = 100.0
-_MOST_RETREATS = 4
+# If they are, the shift is raised by this factor.
+_SHIFT_INCREASE = 100.0
+# A shift that has been raised this often is too far from the wanted one to be of use.
+_MOST_INCREASES = 4
 # What rounding leaves in a refined solve.
 _NOISE = 100 * ROUNDOFF
 
@@ -39,9 +43,9 @@ class Shifts:
         least: No smaller shift is used, since the rounding in K would swamp it.
     """
 
-    def __init__(self, system: SemidiscreteSystem, products: Products, tol: float) -> None:
+    def __init__(self, system: SemidiscreteSystem, product: StiffnessProduct, tol: float) -> None:
         self._system = system
-        self._products = products
+        self._product = product
         self._rtol = float(np.clip(tol / _SOLVER_MARGIN, *_SOLVER_LIMITS))
         self._solvers: dict[float, ShiftedSolver] = {}
         self.inexactness = self.least = 0.0
@@ -57,30 +61,32 @@ class Shifts:
     def first(self, equation: Equation, spectrum: Spectrum, earliest: float, latest: float) -> float:
         """One for the middle of the run. No later solve sees the datum, so it must reach the start too."""
         for_middle = self.suitable(equation, spectrum, np.sqrt(earliest * latest))
-        return max(for_middle, self.suitable(equation, spectrum, earliest) / _EARLY_REACH)
+        return max(for_middle, self.suitable(equation, spectrum, earliest) / _EARLY_REUSE_FACTOR)
 
-    def reach(self, vectors: int) -> float:
-        """The factor within which an old shift serves a basis of so many vectors."""
+    def reuse_factor(self, vectors: int) -> float:
+        """The factor within which an old shift serves a basis of this size."""
         if not self._system.structure.is_symmetric:
-            return _ADVECTIVE_REACH
-        return _EARLY_REACH if vectors < _EARLY_VECTORS else _REACH
+            return _ADVECTIVE_REUSE_FACTOR
+        return _EARLY_REUSE_FACTOR if vectors < _EARLY_VECTORS else _REUSE_FACTOR
 
-    def solve(self, wanted: float, moments: Array, reach: float = _REACH) -> tuple[float, Array]:
-        """σ and `(σM + K)⁻¹ moments`, with σ within a factor `reach` of the wanted one if possible."""
-        for _ in range(_MOST_RETREATS):
-            shift = self._near(max(wanted, self.least), reach)
+    def solve(
+        self, wanted: float, moments: Array, reuse_factor: float = _REUSE_FACTOR
+    ) -> tuple[float, Array]:
+        """σ and `(σM + K)⁻¹ moments`, with σ within `reuse_factor` of the wanted one if possible."""
+        for _ in range(_MOST_INCREASES):
+            shift = self._near(max(wanted, self.least), reuse_factor)
             solution = self._solvers[shift].solve(moments)
-            error = self._refine(shift, moments, solution) if self._products.uses_differences else 0.0
+            error = self._refine(shift, moments, solution) if self._product.uses_differences else 0.0
             if error <= self._rtol:
                 break
-            self.least = _RETREAT * shift
+            self.least = _SHIFT_INCREASE * shift
         self.inexactness = max(self.inexactness, error, self._solvers[shift].tolerance)
         return shift, solution
 
-    def _near(self, wanted: float, reach: float) -> float:
-        """An old shift if one is in reach, since a new one costs a factorisation."""
+    def _near(self, wanted: float, reuse_factor: float) -> float:
+        """An old shift if one is near enough, since a new one costs a factorisation."""
         distances = {shift: abs(np.log(shift / wanted)) for shift in self._solvers if shift >= self.least}
-        if distances and min(distances.values()) < np.log(reach):
+        if distances and min(distances.values()) < np.log(reuse_factor):
             return min(distances, key=distances.__getitem__)
         solver = self._system.solver(_SOLVES_PER_SHIFT, self._rtol)
         self._solvers[wanted] = solver.prepare(wanted, self._system.stiffness_at(0.0))
@@ -94,7 +100,7 @@ class Shifts:
         # Rounding in the residual is like rounding in the data, and a slow mode amplifies it by 1/σ.
         size_of_data = np.sqrt(reduce(system.comm, moments @ (moments / system.mass.diagonal())))
         for _ in range(_MOST_REFINEMENTS):
-            residual = moments - shift * (system.mass @ solution) - self._products @ solution
+            residual = moments - shift * (system.mass @ solution) - self._product @ solution
             correction = self._solvers[shift].solve_unchecked(residual)
             solution += correction
             change, size = system.norms([correction, solution])

@@ -15,8 +15,8 @@ _EDGE_PROBES = 8
 # The bounds of the system are rough, and the probes reach beyond them by this factor.
 _MARGIN = 10.0
 # The Poincaré constant of a convex domain is divided by this, to serve rings and bent channels too.
-_DETOUR = 4.0
-# What still oscillates after so many crossings of the domain is an eigenmode, which `including` sees to.
+_NONCONVEXITY = 4.0
+# What still oscillates after this many crossings of the domain is an eigenmode, which `including` adds.
 _CROSSINGS = 10.0
 # Modes stiffer than this follow the data at once, and their squares would overflow.
 _STIFFEST = 1e100
@@ -40,7 +40,7 @@ class Spectrum:
         crossing_rate = np.sqrt(
             bounds.advection_rate * bounds.low / 8
         )  # Speed over diameter, as low is 8 diffusivity / diameter².
-        poincare = max(bounds.low / _DETOUR, crossing_rate / _CROSSINGS)
+        poincare = max(bounds.low / _NONCONVEXITY, crossing_rate / _CROSSINGS)
         return cls(0.0, min(_MARGIN * bounds.high, _STIFFEST), bounds.advection_rate, poincare, bounds)
 
     def clip(self, shift: float, slowest: float) -> float:
@@ -58,7 +58,7 @@ class Spectrum:
         """The region widened for slow modes that circle in a closed flow with little damping."""
         circling = eigenvalues[(eigenvalues.real > 0) & (np.abs(eigenvalues.imag) > eigenvalues.real)]
         needed = (self.advection_rate * (circling.real / circling.imag) ** 2).min(initial=np.inf)
-        return replace(self, poincare=float(needed / _DETOUR)) if needed < self.poincare else self
+        return replace(self, poincare=float(needed / _NONCONVEXITY)) if needed < self.poincare else self
 
     def probes(self, least_symbol: float) -> NDArray:
         """Points on the edge, in the shape (side, probe): one side if they are real, else two conjugate ones.

@@ -10,10 +10,11 @@ from fracfem.parallel import collective
 from fracfem.schemes.recurrence import SAME_TIME
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# The steps may misjudge the length of a pulse by this share.
+# The steps may misjudge the length of a pulse by this fraction.
 _PULSE_LENGTH = 0.05
-# A pulse counts from this share of the factor's range, and a peak between two nodes from the second.
+# A pulse between two jumps counts if they are at least this fraction of the factor's range.
 _PULSE_HEIGHT = 0.01
+# A peak between two nodes counts if it rises above both by this fraction of that range.
 _PEAK_HEIGHT = 0.5
 # Time factors are searched for jumps down to this relative size.
 _JUMP_ACCURACY = 1e-8

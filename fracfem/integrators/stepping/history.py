@@ -14,16 +14,19 @@ from fracfem.schemes.memory import Memory, Modes
 from fracfem.schemes.method import HistoryKind
 from fracfem.schemes.recurrence import Recurrence
 
-# Modes cost about as much as a full history of 500 steps. A history that outgrows the caches, at some
-# 3e7 numbers, is compressed sooner.
-_FULL_UP_TO = 512
-_FULL_UP_TO_IF_LARGE = 128
-_LARGE = 3e7
-# The steps in a block. Longer blocks are faster, but a compressed history pays a vector for each step.
+# The modes of a compressed history cost about as much as a full history of this many steps.
+_MOST_FULL_STEPS = 512
+# A full history of more numbers than this outgrows the processor's caches, and is slower to read.
+_LARGE_HISTORY = 3e7
+# So it is compressed from this many steps on.
+_MOST_FULL_STEPS_IF_LARGE = 128
+# The steps in a block of a full history. Longer blocks make the matrix products no faster.
 _FULL_BLOCK = 32
+# A compressed history keeps a vector for each step of a block, and so takes shorter ones.
 _COMPRESSED_BLOCK = 16
+# With still shorter blocks, updating the modes would dominate.
 _SHORTEST_BLOCK = 4
-# A compressed history shortens its blocks if that keeps it within so many vectors.
+# A compressed history shortens its blocks if that keeps it within this many vectors.
 _FEW_VECTORS = 100
 
 
@@ -31,8 +34,8 @@ def choose_modes(
     comm: MPI.Comm, global_size: int, memory: Memory, steps: int, kind: HistoryKind
 ) -> Modes | None:
     """Modes if the history is to be compressed (theory, eq. 4.10)."""
-    is_large = steps * global_size > _LARGE
-    is_short = steps <= (_FULL_UP_TO_IF_LARGE if is_large else _FULL_UP_TO)
+    is_large = steps * global_size > _LARGE_HISTORY
+    is_short = steps <= (_MOST_FULL_STEPS_IF_LARGE if is_large else _MOST_FULL_STEPS)
     if kind == "full" or steps <= _FULL_BLOCK or (kind == "auto" and is_short):
         return None
     try:

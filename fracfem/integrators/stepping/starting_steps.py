@@ -11,10 +11,11 @@ from fracfem.parallel import reduce
 from fracfem.schemes.starting import StartingWeights
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# The first steps carry the rounding of their tableau, and are solved no closer than this multiple of it.
+# The relative error of one operation.
 _EPS = 1e-16
+# The first steps carry the rounding of their tableau, and are solved no closer than this multiple of it.
 _NOISE_MARGIN = 10.0
-# Rounding may spoil this share of the solution without a warning, or as much as the scheme's own error.
+# Rounding may cause this relative error without a warning, or as much as the scheme's own error.
 _HARMLESS = 1e-10
 # A mode is a series in `λ t^α`. Past this value at the first step, no few terms of it mean anything.
 _UNRESOLVED = 20.0

@@ -11,9 +11,9 @@ from fracfem.checks import Array
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.krylov.basis import Basis
 from fracfem.integrators.krylov.inputs import Input, symbol
-from fracfem.integrators.krylov.products import ROUNDOFF
-from fracfem.integrators.krylov.reduced import Reduced, Symmetric
+from fracfem.integrators.krylov.reduced import ReducedMatrix, SymmetricReduced
 from fracfem.integrators.krylov.spectrum import Spectrum
+from fracfem.integrators.krylov.stiffness_product import ROUNDOFF
 from fracfem.laplace.contour import NARROWEST_ANGLE, free_angle, widest_angle
 from fracfem.laplace.response import Response
 from fracfem.laplace.signals import Signal
@@ -26,16 +26,16 @@ _CROUZEIX = 1 + np.sqrt(2)
 _MOST_E_FOLDS = 36.0
 
 
-class Estimate(NamedTuple):
+class InputEstimate(NamedTuple):
     """The part of w that one input drives. Errors are in M's norm, with one entry for each time."""
 
     coordinates: Array  # (time, vector)
     bound: Array
     rounding: Array  # Of the contour sums, and of initial data.
-    leak: Array  # What a slow mode gathers from the rounding in a source.
+    source_rounding: Array  # What a slow mode gathers from the rounding in a source.
 
 
-class Watch:
+class CheckedTimes:
     """Times, with the weights of each signal at them, which serve every equation."""
 
     def __init__(self, times: Array) -> None:
@@ -58,19 +58,19 @@ class _Contour(NamedTuple):
 
 
 class Evaluation:
-    """One equation at the times of a watch.
+    """One equation at some times.
 
     Attributes:
         is_too_narrow: Whether some contour cannot keep clear of the spectrum.
     """
 
-    def __init__(self, equation: Equation, watch: Watch, spectrum: Spectrum) -> None:
+    def __init__(self, equation: Equation, checked: CheckedTimes, spectrum: Spectrum) -> None:
         self._equation = equation
-        self._watch = watch
+        self._checked = checked
         self._spectrum = spectrum
         self.initial_scale = equation.initial_scale
         self._contours: dict[Input, list[_Contour]] = {}
-        self.times = watch.times
+        self.times = checked.times
         self.is_too_narrow = False
 
     @cached_property
@@ -99,20 +99,20 @@ class Evaluation:
     def _bands(self, datum: Input) -> Iterator[_Contour]:
         if datum not in self._contours:
             self._contours[datum] = []
-            for rows, nodes, weights in self._watch.response(datum.signal).bands(self._angle):
+            for rows, nodes, weights in self._checked.response(datum.signal).bands(self._angle):
                 symbols = symbol(self._equation, nodes)
                 gains = datum.gain(self._equation, nodes, symbols)
                 self._contours[datum].append(_Contour(rows, weights, symbols, gains))
         return iter(self._contours[datum])
 
-    def _reduced(self, basis: Basis) -> Reduced:
+    def _reduced(self, basis: Basis) -> ReducedMatrix:
         """The operator of the projected equation."""
         return basis.reduced
 
     def _exponentials(self, datum: Input, basis: Basis) -> Array | None:
         """The coordinates if they are sums of exp(−θt), which a contour gives only to an absolute 1e-15."""
         modes = self._reduced(basis)
-        if not (datum.role == "initial" and self._is_first_order and isinstance(modes, Symmetric)):
+        if not (datum.role == "initial" and self._is_first_order and isinstance(modes, SymmetricReduced)):
             return None
         decay = np.exp(-np.outer(self.times, modes.values) / symbol(self._equation, 1.0))  # (time, mode)
         return (
@@ -131,11 +131,11 @@ class Evaluation:
             total[rows] += (weights @ (gains[:, None] * reduced.solve(symbols, basis.load))).real
         return total
 
-    def estimate(self, datum: Input, basis: Basis) -> Estimate:
+    def estimate(self, datum: Input, basis: Basis) -> InputEstimate:
         """The coordinates with their error. The bound is eq. 3.7: a maximum over probes, not over all λ."""
         return self._estimate(datum, basis, has_bound=not basis.is_invariant)
 
-    def _estimate(self, datum: Input, basis: Basis, has_bound: bool) -> Estimate:
+    def _estimate(self, datum: Input, basis: Basis, has_bound: bool) -> InputEstimate:
         reduced = self._reduced(basis)
         newest = basis.newest
         probes = self._probes
@@ -156,32 +156,32 @@ class Evaluation:
             if self._spectrum.advection_rate:
                 last_change[rows] += (residual @ from_newest).real
         rounding = _ROUNDING * moduli
-        leak = ROUNDOFF * basis.gross_load * np.abs(of_slowest)
+        source_rounding = ROUNDOFF * basis.absolute_load * np.abs(of_slowest)
         if datum.role == "initial":
-            rounding = rounding + leak
-            leak = np.zeros(count)
+            rounding = rounding + source_rounding
+            source_rounding = np.zeros(count)
         if (exact := self._exponentials(datum, basis)) is not None:
             # The bound's own rounding does not decay with the solution.
             size = np.linalg.norm(self.initial_scale * basis.load)
             coordinates = exact
             rounding = np.maximum(rounding, _ROUNDING * size)
         if not has_bound:
-            return Estimate(coordinates, np.zeros(count), rounding, leak)
+            return InputEstimate(coordinates, np.zeros(count), rounding, source_rounding)
         # The nodes cover the upper half of each contour. The lower half mirrors the conjugate probe.
         kernel = (at_probes[:, 0] + at_probes[:, -1].conj()) / 2 * (probes[0] + basis.shift)  # F of eq. 3.6.
         size_of_p = np.linalg.norm(reduced.solve(np.array([basis.shift]), newest))
         bound = size_of_p * np.abs(kernel).max(axis=1)
         if self._spectrum.advection_rate:
             bound = _CROUZEIX * bound + np.linalg.norm(last_change, axis=1)
-        return Estimate(coordinates, bound, rounding, leak)
+        return InputEstimate(coordinates, bound, rounding, source_rounding)
 
-    def drift(self, basis: Basis) -> float:
+    def rate_rounding(self, basis: Basis) -> float:
         """The relative error that rounding in K may cause."""
-        return self._amplified(basis.drift(self.least_symbol), basis)
+        return self._amplified(basis.rate_rounding(self.least_symbol), basis)
 
-    def _amplified(self, drift: float, basis: Basis) -> float:
+    def _amplified(self, rate_rounding: float, basis: Basis) -> float:
         """The relative error of the solution, from that of the rates."""
-        if self._is_first_order and drift and isinstance(basis.reduced, Symmetric):
+        if self._is_first_order and rate_rounding and isinstance(basis.reduced, SymmetricReduced):
             e_folds = self._reduced(basis).slowest * self.times / symbol(self._equation, 1.0)
-            return drift * (1 + float(e_folds[e_folds < _MOST_E_FOLDS].max(initial=0)))
-        return drift
+            return rate_rounding * (1 + float(e_folds[e_folds < _MOST_E_FOLDS].max(initial=0)))
+        return rate_rounding

@@ -6,59 +6,62 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.integrators.interface import DECAYED
-from fracfem.integrators.krylov.estimate import Estimate
+from fracfem.integrators.krylov.error_estimate import InputEstimate
 
-# The shares of `tol` that the bound and the rounding in K may take. The rest is for solves and signals.
-_BOUND_SHARE = 0.5
-_DRIFT_SHARE = 0.25
+# The bound of the projection may take this fraction of `tol`.
+_BOUND_FRACTION = 0.5
+# Rounding in K may take this fraction. The rest is for the linear solves and the time factors.
+_RATE_ROUNDING_FRACTION = 0.25
 # A solution that has decayed to rounding counts as so large that this rounding is a quarter of `tol`.
-_ROUNDING_SHARE = 0.25
+_ROUNDING_FRACTION = 0.25
 # No solution is surely more accurate than this, so a smaller `tol` neither excuses nor fights rounding.
 _LEAST_TOL = 1e-12
 # The bound cannot fall below this multiple of what rounding leaks into a slow mode.
 _BOUND_NOISE = 10.0
 
 
-def allowed_drift(tol: float) -> float:
-    return _DRIFT_SHARE * max(tol, _LEAST_TOL)
+def allowed_rate_rounding(tol: float) -> float:
+    return _RATE_ROUNDING_FRACTION * max(tol, _LEAST_TOL)
 
 
-def held_above_decay(sizes: Array, initial_size: float) -> Array:
+def floored_sizes(sizes: Array, initial_size: float) -> Array:
     """A flushed domain empties faster than any estimate can follow, so its size is held from below."""
     peaks = np.maximum.accumulate(np.maximum(sizes, initial_size))
     return np.maximum(sizes, DECAYED * peaks)
 
 
-class Budget(NamedTuple):
-    """At each time: the size of the solution, and the errors of `Estimate`, summed over the inputs."""
+class TotalError(NamedTuple):
+    """At each time: the size of the solution, and the errors of `InputEstimate`, summed over the inputs."""
 
     tol: float
     sizes: Array
     bound: Array
     rounding: Array
-    leak: Array
+    source_rounding: Array
 
     @classmethod
-    def of(cls, tol: float, sizes: Array, estimates: list[Estimate]) -> "Budget":
+    def of(cls, tol: float, sizes: Array, estimates: list[InputEstimate]) -> "TotalError":
         zero = np.zeros(len(sizes))
         bound = sum((each.bound for each in estimates), zero)
         rounding = sum((each.rounding for each in estimates), zero + np.finfo(float).tiny)
-        leak = sum((each.leak for each in estimates), zero)
-        return cls(tol, sizes, bound, rounding, leak)
+        source_rounding = sum((each.source_rounding for each in estimates), zero)
+        return cls(tol, sizes, bound, rounding, source_rounding)
 
     def excess(self) -> Array:
         """The bound, as a multiple of what more vectors can and should bring it down to."""
-        reachable = self.rounding + _BOUND_NOISE * self.leak
-        return self.bound / np.maximum(_BOUND_SHARE * self.tol * self.sizes, reachable)
+        reachable = self.rounding + _BOUND_NOISE * self.source_rounding
+        return self.bound / np.maximum(_BOUND_FRACTION * self.tol * self.sizes, reachable)
 
-    def verdict(self, limits: dict[str, float]) -> tuple[float, str]:
+    def worst_error(self, limits: dict[str, float]) -> tuple[float, str]:
         """The relative error at the worst time, and its cause unless that is the projection.
 
         `limits` are the other relative errors, by a sentence that names their cause.
         """
-        sizes = np.maximum(self.sizes, self.rounding / (_ROUNDING_SHARE * max(self.tol, _LEAST_TOL)))
+        sizes = np.maximum(self.sizes, self.rounding / (_ROUNDING_FRACTION * max(self.tol, _LEAST_TOL)))
         of_projection = ((self.bound + self.rounding) / sizes)[self.bound + self.sizes > 0].max(initial=0)
-        limits = limits | {"Rounding in a source adds up over so long a time.": (self.leak / sizes).max()}
+        limits = limits | {
+            "Rounding in a source adds up over so long a time.": (self.source_rounding / sizes).max()
+        }
         worst = max(limits, key=limits.__getitem__)
-        cause = worst if limits[worst] > _DRIFT_SHARE * self.tol else ""
+        cause = worst if limits[worst] > _RATE_ROUNDING_FRACTION * self.tol else ""
         return float(of_projection + sum(limits.values())), cause

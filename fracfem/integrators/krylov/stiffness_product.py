@@ -7,10 +7,11 @@ from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
+# The unit roundoff of double precision.
 ROUNDOFF = 2.0**-53
 
 
-class Products:
+class StiffnessProduct:
     """K as it was assembled, or, once `use_differences` is called, in the more expensive form of eq. 3.12."""
 
     def __init__(self, system: SemidiscreteSystem) -> None:
@@ -35,8 +36,8 @@ class Products:
         """`Σ K_ii v_i²`: what `vᵀKv` would be if its terms did not cancel."""
         return float(reduce(self._system.comm, self._diagonal @ vector**2))
 
-    def gross_energy(self, vector: Array) -> float:
+    def absolute_energy(self, vector: Array) -> float:
         """The sum of the moduli of the terms of `vᵀKv`, in the form in use. Its rounding is in proportion."""
         if self._differences is None:
             return self.diagonal_energy(vector)
-        return float(reduce(self._system.comm, self._differences.gross_energy(vector)))
+        return float(reduce(self._system.comm, self._differences.absolute_energy(vector)))
