@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from fracfem.checks import Array
-from fracfem.laplace.breaks import ROUNDING, find_jump, find_kinks, rounding
+from fracfem.laplace.scan import ROUNDING, find_jump, find_kinks, rounding
 from fracfem.laplace.signals import Signal
 
 DEGREE = 15

@@ -15,7 +15,7 @@ _LEAST_ORDER = 0.5
 
 
 @dataclass
-class Controller:
+class StepSizeController:
     """Gustafsson's predictive control (theory, eq. 5.8). Errors are in units of the tolerance.
 
     `age` is the time since the last jump or kink in the data, or since 0.

@@ -28,7 +28,7 @@ _KINK_REACH = 1e-4
 _SINGULAR = 3.0
 
 
-class DataWatch:
+class EventLocator:
     """`events` are the times on which steps must land: jumps, kinks, and the end of the run.
 
     The trace (`SemidiscreteSystem.trace`) is cheap, and tells where to look. The assembled data then decide.

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fracfem.checks import Array
-from fracfem.integrators.adaptive.control import Controller
-from fracfem.integrators.adaptive.events import DataWatch
-from fracfem.integrators.adaptive.march import LEAST_TOLERANCE, March, Piece
+from fracfem.integrators.adaptive.control import StepSizeController
+from fracfem.integrators.adaptive.events import EventLocator
+from fracfem.integrators.adaptive.paired_stepper import LEAST_TOLERANCE, PairedStepper, StepPolynomial
 from fracfem.integrators.adaptive.stall import StallError
 from fracfem.integrators.adaptive.trajectory import KeptSteps, SteppedTrajectory
 from fracfem.integrators.checkpoint import Checkpointer, Resumable, numbered
@@ -35,7 +35,7 @@ _NOISY = "The data are too rough in time, as when they are rounded or computed i
 
 
 @dataclass
-class Ledger:
+class ErrorRecord:
     """What outlasts a march: the largest error of the outputs, and the last miss."""
 
     error: float = 0.0
@@ -83,9 +83,9 @@ class _Run(Resumable):
     ) -> None:
         self._task = task
         self._steps = steps
-        self._watch = DataWatch(task.system, task.times)
+        self._watch = EventLocator(task.system, task.times)
         self.final_time = task.times[-1]
-        self.ledger = Ledger()
+        self.ledger = ErrorRecord()
         self._start_march(_FIRST_SHARE * task.tol)
         self._checkpointer = task.checkpoint and Checkpointer(
             task.checkpoint, task.system, task.times, self, outputs
@@ -98,7 +98,9 @@ class _Run(Resumable):
 
     def _start_march(self, local_tol: float) -> None:
         task = self._task
-        self.march = March(task.system, task.times, self._watch, task.tol, max(local_tol, LEAST_TOLERANCE))
+        self.march = PairedStepper(
+            task.system, task.times, self._watch, task.tol, max(local_tol, LEAST_TOLERANCE)
+        )
         self.state = self.march.pasts[0].state
         if self._steps:
             self._steps.clear()
@@ -133,7 +135,7 @@ class _Run(Resumable):
                 if self._checkpointer:
                     self._checkpointer.save_if_due(self)
 
-    def _outputs_of(self, fine: Piece, coarse: Piece) -> Iterator[Array]:
+    def _outputs_of(self, fine: StepPolynomial, coarse: StepPolynomial) -> Iterator[Array]:
         """Yield the outputs within a step, up to one that misses `tol` and starts a new march."""
         times = self._task.times
         ledger = self.ledger
@@ -178,14 +180,14 @@ class _Run(Resumable):
 
     def restore(self, header: dict[str, Any]) -> None:
         self.delivered = header["ledger"].pop("delivered")
-        self.ledger = Ledger(**header["ledger"])
+        self.ledger = ErrorRecord(**header["ledger"])
         self._start_march(header["local_tol"])
         march = self.march
         march.use_modes_for(header["shortest_step"])
         march.t = header["t"]
         march.peak = header["peak"]
         march.has_strayed = header["has_strayed"]
-        march.controller = Controller(**header["controller"])
+        march.controller = StepSizeController(**header["controller"])
         self.state = march.pasts[0].state
         self._watch.events = np.array(header["events"])
 

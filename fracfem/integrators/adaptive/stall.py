@@ -24,7 +24,7 @@ class StallError(SolverError):
     """The steps have shrunk to nothing."""
 
 
-class StallWatch:
+class StallDetector:
     """It is told of each step, with the largest norm so far and the present rate of growth."""
 
     def __init__(self, final_time: float) -> None:
@@ -63,7 +63,7 @@ class StallWatch:
                 "reaction or of a Nonlinear function. Smooth the jump, for example with ufl.tanh."
             )
 
-    def require_hope(self, t: float, length: float, peak: float, growth: float) -> None:
+    def raise_if_stalled(self, t: float, length: float, peak: float, growth: float) -> None:
         """Before each try."""
         if self.failures < _MOST_FAILURES and length > self._shortest:
             return

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from fracfem.checks import Array
-from fracfem.integrators.adaptive.march import Piece
+from fracfem.integrators.adaptive.paired_stepper import StepPolynomial
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
@@ -24,20 +24,22 @@ class KeptSteps:
 
     def __init__(self, system: SemidiscreteSystem, tol: float) -> None:
         self._tol = tol
-        self._pieces = list[Piece]()
+        self._pieces = list[StepPolynomial]()
         self._room = max(_MOST_VECTORS, _MOST_NUMBERS * system.comm.size // (system.global_size + 100))
 
     def clear(self) -> None:
         self._pieces.clear()
 
-    def offer(self, fine: Piece, coarse: Piece, error: Callable[[Array, Array], float]) -> None:
+    def offer(
+        self, fine: StepPolynomial, coarse: StepPolynomial, error: Callable[[Array, Array], float]
+    ) -> None:
         if (len(self._pieces) + 1) * (fine.scheme.stages + 1) > self._room:
             return
         times = fine.start + (fine.end - fine.start) * np.array(_SAMPLES)
         if all(error(fine.at(t), coarse.at(t)) <= self._tol for t in times):
             self._pieces.append(fine)
 
-    def around(self, t: float) -> Piece | None:
+    def around(self, t: float) -> StepPolynomial | None:
         index = bisect_left(self._pieces, t, key=lambda piece: piece.end)
         return self._pieces[index] if index < len(self._pieces) and self._pieces[index].start < t else None
 

@@ -22,7 +22,7 @@ _NEAR = 4.0
 _DIP = 0.01
 
 
-class Trial(NamedTuple):
+class TrialStep(NamedTuple):
     """A solved step, and the cheaper scheme's answer to it from the same past."""
 
     step: Step
@@ -31,7 +31,7 @@ class Trial(NamedTuple):
     coarse_increments: Array
 
 
-class Estimator:
+class LocalErrorEstimator:
     def __init__(self, system: SemidiscreteSystem, solver: StageSolver) -> None:
         self._system = system
         self._solver = solver
@@ -42,7 +42,7 @@ class Estimator:
 
     def error(
         self,
-        trial: Trial,
+        trial: TrialStep,
         past: Past,
         relaxations: Relaxations,
         defects: Array,
@@ -75,7 +75,9 @@ class Estimator:
         hidden = of_reaction / max(min(later, norms.max()), least)
         return max(weight * within / largest, (lasting + of_data) / later + hidden)
 
-    def _after(self, trial: Trial, past: Past, relaxations: Relaxations, defects: Array, lag: float) -> Array:
+    def _after(
+        self, trial: TrialStep, past: Past, relaxations: Relaxations, defects: Array, lag: float
+    ) -> Array:
         """The norms of the answers' gap, of u and of the defects' effects, one backward Euler step later."""
         system = self._system
         fine = trial.step.data.map

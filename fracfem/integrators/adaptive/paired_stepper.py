@@ -10,10 +10,15 @@ import numpy as np
 
 from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
-from fracfem.integrators.adaptive.control import Controller
-from fracfem.integrators.adaptive.estimate import Estimator, Trial, data_defect, reaction_defect
-from fracfem.integrators.adaptive.events import DataWatch
-from fracfem.integrators.adaptive.stall import FROZEN, SHORTEST, StallWatch
+from fracfem.integrators.adaptive.control import StepSizeController
+from fracfem.integrators.adaptive.events import EventLocator
+from fracfem.integrators.adaptive.local_error import (
+    LocalErrorEstimator,
+    TrialStep,
+    data_defect,
+    reaction_defect,
+)
+from fracfem.integrators.adaptive.stall import FROZEN, SHORTEST, StallDetector
 from fracfem.integrators.interface import DECAYED
 from fracfem.integrators.radau.damped import solve_stages
 from fracfem.integrators.radau.solver import NewtonError, StageSolver
@@ -52,7 +57,7 @@ _SOLVER_FAILURES = 3
 _TRIES_PER_TEST = 40
 
 
-class Piece(NamedTuple):
+class StepPolynomial(NamedTuple):
     """One scheme's polynomial on an accepted step."""
 
     scheme: Radau
@@ -71,9 +76,9 @@ def stages_for(tol: float) -> tuple[int, int]:
     return (7, 5) if tol > 3e-7 else (9, 7)
 
 
-class March:
+class PairedStepper:
     def __init__(
-        self, system: SemidiscreteSystem, times: Array, watch: DataWatch, tol: float, local_tol: float
+        self, system: SemidiscreteSystem, times: Array, watch: EventLocator, tol: float, local_tol: float
     ) -> None:
         self._system = system
         self._times = times
@@ -82,17 +87,17 @@ class March:
         schemes = [radau(stages, may_jump=system.derivative.is_bounded) for stages in stages_for(tol)]
         self._fine, self._coarse = (StageData(system, scheme) for scheme in schemes)
         self._solver = StageSolver(system)
-        self._estimator = Estimator(system, self._solver)
+        self._estimator = LocalErrorEstimator(system, self._solver)
         self._accuracy = float(np.clip(_SYMBOL_SHARE * local_tol, 1e-15, 1e-7))
         # The error of a first step fades about like its length, and it is well below 1.
         first = min(times[times > 0][0], watch.next_event(0.0)) * local_tol**0.6
-        self.controller = Controller(self._coarse.scheme.stages + 1, first)
+        self.controller = StepSizeController(self._coarse.scheme.stages + 1, first)
         self.use_modes_for(first / _SPARE_MODES)
         self.t = 0.0
         self.has_strayed = False
         self._growth = self._gap = self._time_apart = 0.0
         self.peak = float(system.norms([system.initial])[0])
-        self._stall = StallWatch(times[-1])
+        self._stall = StallDetector(times[-1])
         self._tries = 0
 
     def use_modes_for(self, shortest_step: float) -> None:
@@ -114,11 +119,11 @@ class March:
         gap, size = self._system.norms([fine - coarse, fine])
         return float(gap / max(size, self.least_size)) + self._accuracy
 
-    def step(self) -> tuple[Piece, Piece]:
+    def step(self) -> tuple[StepPolynomial, StepPolynomial]:
         """Take one step, and give the polynomials of the finer and the cheaper scheme."""
         stall = self._stall
         while True:
-            stall.require_hope(self.t, self.controller.length, self.peak, self._growth)
+            stall.raise_if_stalled(self.t, self.controller.length, self.peak, self._growth)
             self._tries += 1
             if self._tries % _TRIES_PER_TEST == 0:
                 state = self.pasts[0].state
@@ -155,7 +160,7 @@ class March:
             if self._watch.next_event(self.t) == event:
                 return length, suspect
 
-    def _try(self, length: float, suspect: float | None) -> tuple[Piece, Piece] | None:
+    def _try(self, length: float, suspect: float | None) -> tuple[StepPolynomial, StepPolynomial] | None:
         """Solve a step with both schemes and accept it, or tell the controller why not."""
         solver = self._solver
         past = self.pasts[0]
@@ -188,7 +193,7 @@ class March:
         self.controller.accept(length, error)
         return self._advance(length, increments, coarse_increments)
 
-    def _follow(self, trial: Trial, rtol: float) -> Array:
+    def _follow(self, trial: TrialStep, rtol: float) -> Array:
         """The cheaper scheme's step from its own past, with the finer one's Jacobians while those fit."""
         solver = self._solver
         step = Step(self._coarse, self.pasts[1], _ROUNDING_IN_K)
@@ -238,14 +243,14 @@ class March:
         fading = now * length / (later * lag)
         return min(_NEWTON_SHARE * self.local_tol / fading, _LOOSEST_NEWTON)
 
-    def _with_cheaper_scheme(self, step: Step, increments: Array) -> Trial:
+    def _with_cheaper_scheme(self, step: Step, increments: Array) -> TrialStep:
         """Its stages lie so near the finer polynomial that one correction finds them."""
         coarse_step = Step(self._coarse, self.pasts[0])
         guess = self._fine.scheme.polynomial(self._coarse.scheme.nodes) @ increments
         correction = self._solver.correction(coarse_step, coarse_step.residual(guess))
-        return Trial(step, increments, coarse_step, guess + correction)
+        return TrialStep(step, increments, coarse_step, guess + correction)
 
-    def _defects(self, trial: Trial, suspect: float | None) -> Array:
+    def _defects(self, trial: TrialStep, suspect: float | None) -> Array:
         system = self._system
         step = trial.step
         defects = np.zeros((2, self._system.size))
@@ -263,14 +268,16 @@ class March:
             defects[1] = reaction_defect(system, step, self.t, is_smooth=self.controller.age > 0)
         return defects
 
-    def _advance(self, length: float, increments: Array, coarse_increments: Array) -> tuple[Piece, Piece]:
+    def _advance(
+        self, length: float, increments: Array, coarse_increments: Array
+    ) -> tuple[StepPolynomial, StepPolynomial]:
         event = self._watch.next_event(self.t)
         end = event if length >= event - self.t else min(self.t + length, event)
         pieces = []
         for data, past, moves in zip(
             (self._fine, self._coarse), self.pasts, (increments, coarse_increments), strict=True
         ):
-            pieces.append(Piece(data.scheme, self.t, end, past.state, moves))
+            pieces.append(StepPolynomial(data.scheme, self.t, end, past.state, moves))
             past.advance(data.map, moves)
         self._solver.accept(increments)
         self.t = end
