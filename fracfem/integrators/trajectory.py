@@ -89,7 +89,7 @@ class Samples(Trajectory):
         return reduce(self._comm, self._states @ functional)[self._rows(times)]
 
 
-def room_for_states(system: SemidiscreteSystem, count: int) -> Array:
+def allocate_states(system: SemidiscreteSystem, count: int) -> Array:
     """An array with a row for each state to keep, if it fits in memory."""
     remedy = "Use evolve, or fewer times."
     require_memory(system.comm, 8.0 * count * system.size, f"Keeping {count} times", remedy)

@@ -9,7 +9,7 @@ from scipy import fft, special
 
 from fracfem.checks import Array
 from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, fit_amplitudes, select_rates
-from fracfem.schemes.memory import Absorption
+from fracfem.schemes.memory import ModeUpdate
 
 # Cauchy's formula takes so many points for each coefficient, on a circle whose radius to the power of their
 # number is exp(−36). That puts aliasing at rounding level, and amplifies rounding by exp(36/12) = 20.
@@ -142,13 +142,13 @@ class GeometricModes:
         self._lag = lag
         self._real = int(np.count_nonzero(rates.imag == 0))
         # On a uniform grid, all blocks but the first and the last ask for the same matrices.
-        self._absorptions = dict[int, Absorption]()
+        self._absorptions = dict[int, ModeUpdate]()
         self._readings = dict[range, Array]()
 
     def sum(self, offsets: NDArray) -> Array:
         return exponentials(self.rates, offsets) @ self._amplitudes
 
-    def absorb(self, steps: range) -> Absorption:
+    def absorb(self, steps: range) -> ModeUpdate:
         if len(steps) not in self._absorptions:
             powers = exponentials(self.rates, np.arange(len(steps), -1.0, -1))
             # By (age, mode): the first row ages the modes by the whole block, and the rest are its steps.
@@ -156,7 +156,7 @@ class GeometricModes:
             injection = powers[1:].T
             cosine, sine = map(np.diag, np.split(ageing[self._real :], 2))
             rotation = np.block([[cosine, -sine], [sine, cosine]])
-            self._absorptions[len(steps)] = Absorption(ageing[: self._real], rotation, injection)
+            self._absorptions[len(steps)] = ModeUpdate(ageing[: self._real], rotation, injection)
         return self._absorptions[len(steps)]
 
     def read(self, rows: range, absorbed: int) -> Array:

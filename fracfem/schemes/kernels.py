@@ -12,7 +12,7 @@ from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.quadrature import gauss
 from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, fit_amplitudes
-from fracfem.schemes.memory import Absorption
+from fracfem.schemes.memory import ModeUpdate
 
 # The spacing of the fast rates in their logarithm. The trapezoidal rule then errs by exp(−π²/0.32) = 4e-14.
 _LOG_SPACING = 0.32
@@ -89,10 +89,10 @@ class KernelModes:
         self._memory = memory
         self._amplitudes = amplitudes
 
-    def absorb(self, steps: range) -> Absorption:
+    def absorb(self, steps: range) -> ModeUpdate:
         before, now = self._memory.grid[[steps.start + 1, steps.stop + 1]]
         injection = self._memory.injection(self.rates, steps, now)
-        return Absorption(np.exp(-self.rates * (now - before)), np.zeros((0, 0)), injection)
+        return ModeUpdate(np.exp(-self.rates * (now - before)), np.zeros((0, 0)), injection)
 
     def read(self, rows: range, absorbed: int) -> Array:
         return self._memory.reading(self.rates, rows, self._memory.grid[absorbed + 1]) * self._amplitudes

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from fracfem.checks import Array
 
 
-class Absorption(NamedTuple):
+class ModeUpdate(NamedTuple):
     """How a block of steps X enters the modes: `S ← diag(decay, rotation) S + injection X`."""
 
     decay: Array
@@ -21,7 +21,7 @@ class Modes(Protocol):
     rates: NDArray
     size: int
 
-    def absorb(self, steps: range) -> Absorption: ...
+    def absorb(self, steps: range) -> ModeUpdate: ...
 
     def read(self, rows: range, absorbed: int) -> Array:
         """R such that `R S = Σ_{j < absorbed} C[rows, j] X_j`."""

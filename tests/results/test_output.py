@@ -14,10 +14,10 @@ from tqdm import tqdm
 from vtkmodules.vtkCommonCore import reference
 
 import fracfem as ff
-from fracfem.integrators import progress
 from fracfem.results import pictures
 from fracfem.results.charts import Frame
 from fracfem.results.series import SeriesWriter
+from fracfem.runtime import progress
 from oracles import GAMMA, SELF
 from support import run_code
 

@@ -14,8 +14,8 @@ from fracfem.integrators.adaptive.stall import StallError
 from fracfem.integrators.adaptive.trajectory import KeptSteps, SteppedTrajectory
 from fracfem.integrators.checkpoint import Checkpointer, Resumable, numbered
 from fracfem.integrators.interface import Integrator, Outcome, Report, Stream
-from fracfem.integrators.progress import progress_bar
-from fracfem.integrators.trajectory import room_for_states
+from fracfem.integrators.trajectory import allocate_states
+from fracfem.runtime.progress import progress_bar
 from fracfem.schemes.method import AdaptiveSteps
 
 # The first march gives each step this share of `tol`. Most errors fade, so they seldom add up to more.
@@ -47,7 +47,7 @@ class ErrorRecord:
 
 class AdaptiveIntegrator(Integrator[AdaptiveSteps]):
     def solve(self) -> Outcome:
-        kept = room_for_states(self.system, len(self.times))
+        kept = allocate_states(self.system, len(self.times))
         steps = KeptSteps(self.system, self.tol)
         run = _Run(self, kept, steps)
         for index, state in enumerate(run.states(), run.delivered):

@@ -124,7 +124,7 @@ def reaction_defect(system: SemidiscreteSystem, step: Step, start: float, is_smo
         return np.zeros(system.size)
     data = step.data
     fraction = fraction or 0.0
-    state = step.start + data.scheme.polynomial(fraction)[0] @ step.reacting
+    state = step.start + data.scheme.polynomial(fraction)[0] @ step.reaction_increments
     t = float(np.clip(start + fraction * data.length, data.times[0] if fraction else start, data.times[-1]))
     return system.nonlinear.vector(state, t) - data.scheme.through_stages(fraction)[0] @ step.reactions
 
@@ -134,7 +134,7 @@ def _first_change_of_sign(system: SemidiscreteSystem, step: Step) -> float | Non
     nodes = np.r_[0, step.data.scheme.nodes]
     first = np.inf
     assert system.nonlinear
-    states = [step.start, *(step.start + step.reacting)]
+    states = [step.start, *(step.start + step.reaction_increments)]
     times = [step.data.times[0], *step.data.times]
     values = np.array([system.nonlinear.free_values(*stage) for stage in zip(states, times, strict=True)])
     crossing = values[:, values[0] * values[-1] < 0]  # Axes: node, dof.

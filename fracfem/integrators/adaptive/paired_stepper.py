@@ -20,7 +20,7 @@ from fracfem.integrators.adaptive.local_error import (
 )
 from fracfem.integrators.adaptive.stall import FROZEN, SHORTEST, StallDetector
 from fracfem.integrators.interface import DECAYED
-from fracfem.integrators.radau.damped import solve_stages
+from fracfem.integrators.radau.full_solve import solve_stages
 from fracfem.integrators.radau.solver import NewtonError, StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step, require_modes
 from fracfem.schemes.radau import Radau, radau
@@ -138,7 +138,7 @@ class PairedStepper:
                     raise SolverError(f"At t = {self.t:g}: {error}") from None
                 stall.fail(length, str(error))
                 self.controller.fail(length)
-                self._solver.forget()
+                self._solver.discard_jacobians()
                 continue
             if pieces:
                 stall.accept(self.t, length, self.peak, self._growth)
@@ -200,9 +200,9 @@ class PairedStepper:
         if self._gap < _APART or not self._system.nonlinear:
             guess = trial.coarse_increments + solver.response(step, trial.coarse_step)
             return solver.solve(step, guess, rtol, self.least_size)
-        solver.forget()
+        solver.discard_jacobians()
         increments = solver.solve(step, solver.begin(step), rtol, self.least_size)
-        solver.forget()
+        solver.discard_jacobians()
         return increments
 
     def _move_data(self, length: float) -> None:

@@ -95,7 +95,7 @@ class StageSolver:
         self._recent = increments
         self.noise /= 2
 
-    def forget(self) -> None:
+    def discard_jacobians(self) -> None:
         """After a failure, the Jacobians may belong to a wild state."""
         self._rates = self._solver = None
 

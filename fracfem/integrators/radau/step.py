@@ -94,10 +94,10 @@ class Step:
         self._system = data.system
         self.history = data.map.read @ past.modes
         self._leak = rounding * data.stiffness[-1].diagonal() if rounding else None
-        self.reactions = self.reacting = np.zeros((0, 0))
+        self.reactions = self.reaction_increments = np.zeros((0, 0))
 
     def forces(self, increments: Array) -> Array:
-        """`b − K U + R(U)` at each stage. `reactions` keeps the last term, and `reacting` the argument."""
+        """`b − K U + R(U)` at each stage. `reactions` keeps R, `reaction_increments` its input."""
         system = self._system
         states = self.start + increments
         forces = self.data.loads - self.transport(states)
@@ -106,7 +106,7 @@ class Step:
             self.reactions = np.array(
                 [system.nonlinear.vector(state, t, beside=self.start) for state, t in pairs]
             )
-            self.reacting = increments.copy()
+            self.reaction_increments = increments.copy()
             forces += self.reactions
         return forces
 

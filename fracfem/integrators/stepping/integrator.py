@@ -8,19 +8,19 @@ from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
 from fracfem.integrators.checkpoint import Checkpointer
 from fracfem.integrators.interface import Integrator, Outcome, Report, Stream
-from fracfem.integrators.progress import progress_bar
 from fracfem.integrators.stepping.data_checks import warn_of_jumps, warn_of_pulses
 from fracfem.integrators.stepping.multi_stage import MultiStageRun
 from fracfem.integrators.stepping.resolution import ResolutionCheck
 from fracfem.integrators.stepping.run import RunOnGrid
 from fracfem.integrators.stepping.single_stage import SingleStageRun
-from fracfem.integrators.trajectory import Samples, room_for_states
+from fracfem.integrators.trajectory import Samples, allocate_states
+from fracfem.runtime.progress import progress_bar
 from fracfem.schemes.method import MultiStage, SingleStage
 
 
 class SteppingIntegrator(Integrator[SingleStage | MultiStage]):
     def solve(self) -> Outcome:
-        outputs = room_for_states(self.system, len(self.times))
+        outputs = allocate_states(self.system, len(self.times))
         run, checkpointer = self._start(outputs)
         for index, state in enumerate(self._states(run, checkpointer), run.delivered):
             outputs[index] = state

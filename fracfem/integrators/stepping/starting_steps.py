@@ -4,7 +4,7 @@ import numpy as np
 
 from fracfem import diagnostics
 from fracfem.checks import Array
-from fracfem.integrators.radau.damped import advising_more_steps, solve_stages
+from fracfem.integrators.radau.full_solve import advising_more_steps, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step
 from fracfem.parallel import reduce
