@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracfem import checks
+from fracfem import arrays, checks
 from fracfem.adaptivity.estimate import Computed, Estimator
 from fracfem.adaptivity.loop import Adaptation, checked_goals, degree_for, tol_for
 from fracfem.adaptivity.resolution import warn_if_unresolved
@@ -70,7 +70,7 @@ def solve(
         >>> ff.solve(problem, 1e-6, space_tol=1e-5).stats.space_error_estimate < 1e-5
         True
     """
-    given = checks.times(times)
+    given = arrays.times(times)
     if space_tol is not None:
         if checkpoint is not None:
             raise ValueError(
@@ -160,7 +160,7 @@ def evolve(
         0.01 0.356
         1.0 0.047
     """
-    given = checks.times(times)
+    given = arrays.times(times)
     if (np.diff(given) < 0).any():
         raise ValueError("times must not decrease for evolve. Sort them, or use solve.")
     path = None if write is None else series_path(write)

@@ -48,17 +48,17 @@ class Density:
         assign(self.expression, nodal)
 
     @classmethod
-    def of(cls, domain: Domain, pieces: Sequence[Piece], degree: int, doubt: bool = False) -> "Density":
+    def of(cls, domain: Domain, pieces: Sequence[Piece], degree: int, check_jumps: bool = False) -> "Density":
         """The projection in L² of a sum of pieces onto polynomials of at most this degree.
 
-        With `doubt`, it warns if they jump inside a cell.
+        With `check_jumps`, it warns if they jump inside a cell.
         """
         if (value := uniform_scalar(tuple(pieces))) is not None:
             return cls(domain, value)
         degree = 0 if all(piece.is_constant for piece in pieces) else degree
         cells = Support.of_cells(domain)
         values = Sampler(pieces, cells, _rule(domain, degree)[0])()
-        if doubt:
+        if check_jumps:
             warn_of_jump(pieces, cells, values, None)
         return cls(domain, values, degree)
 

@@ -101,7 +101,9 @@ def warn_of_jump_on_facets(pieces: Sequence[Piece], support: Support, t: float |
             return
 
 
-def narrowed(function: Callable[[Array], Array], ends: Array, least: Array | float) -> tuple[Array, Array]:
+def bisect_jumps(
+    function: Callable[[Array], Array], ends: Array, least: Array | float
+) -> tuple[Array, Array]:
     """Follow the half of each segment in which a function changes more, while that is more than `least`.
 
     `ends` has the shape (segment, 2, 3). Gives the ends and values of those that last, which hold a jump.
@@ -190,7 +192,7 @@ def _search_function(piece: Piece, mesh: Mesh, points: Array, t: float | None) -
         values = function(x)
         ends = x[np.arange(len(cells))[:, None], np.c_[values.argmin(axis=1), values.argmax(axis=1)]]
         least = _LEAST_JUMP * np.maximum(sizes, np.abs(values).max(axis=1))
-        return narrowed(function, ends, least)[0][:, 0]
+        return bisect_jumps(function, ends, least)[0][:, 0]
 
     return search
 

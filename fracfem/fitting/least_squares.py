@@ -14,7 +14,7 @@ from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements, Observe
 from fracfem.fitting.meshes import AdaptedFamily, check_mesh
 from fracfem.fitting.objective import Objective
-from fracfem.fitting.predictors import Effort, Settings, predictor
+from fracfem.fitting.predictors import Purpose, Settings, predictor
 from fracfem.fitting.result import Fit, FitStats, Model
 from fracfem.fitting.search import Optimum, search
 from fracfem.fitting.uncertainty import Linearisation
@@ -117,7 +117,7 @@ def _searched(
         objective.failures = last[0].failures
         objective.predictor.linear_solves = last[0].predictor.linear_solves
     with objective.show_progress(MPI.COMM_WORLD.rank):
-        objective.evaluate(objective.start, Effort.STEP)  # What fails at the start is the user's to see.
+        objective.evaluate(objective.start, Purpose.STEP)  # What fails at the start is the user's to see.
         return objective, search(objective)
 
 
@@ -150,7 +150,7 @@ def _result(objective: Objective, linearised: Linearisation, model: Model, secon
         evaluations=objective.evaluations,
         error_estimate=linearised.error_estimate,
         chi_square=float(misses @ misses),
-        degrees_of_freedom=linearised.freedom,
+        degrees_of_freedom=linearised.degrees_of_freedom,
         total_seconds=seconds,
         failed_evaluations=objective.failures,
     )

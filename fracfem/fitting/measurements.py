@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fracfem import checks, diagnostics
+from fracfem import arrays, diagnostics
 from fracfem.checks import Array
 from fracfem.model.quantities import Quantity
 from fracfem.results.solution import Solution
@@ -80,7 +80,7 @@ class Measurements:
                 f"dict of these, not {observe!r}."
             )
         count = len(observables)
-        each_times = [checks.times(t) for t in _per_curve("times", times, count)]
+        each_times = [arrays.times(t) for t in _per_curve("times", times, count)]
         each_values = [_floats("data", values) for values in _per_curve("data", data, count)]
         for t, values in zip(each_times, each_values, strict=True):
             if values.shape != t.shape:

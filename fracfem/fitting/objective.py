@@ -12,7 +12,7 @@ from fracfem.checks import Array
 from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
-from fracfem.fitting.predictors import Effort, Predictor
+from fracfem.fitting.predictors import Predictor, Purpose
 
 # The relative step of differences. The error of a central one is then near the solver's default, 1e-8.
 _STEP = 1e-4
@@ -62,20 +62,20 @@ class Objective:
 
     def steps(self, x: Array) -> Array:
         """The step of a difference, for each coordinate."""
-        return self._step * np.array([p.stride(c) for p, c in zip(self.parameters, x, strict=True)])
+        return self._step * np.array([p.typical_change(c) for p, c in zip(self.parameters, x, strict=True)])
 
-    def evaluate(self, x: Array, effort: Effort) -> Trial:
+    def evaluate(self, x: Array, purpose: Purpose) -> Trial:
         """It raises what the model raises. Only a final evaluation warns, since no other is the answer."""
-        if effort is Effort.STEP and self._last and self._last[0] == x.tobytes():
+        if purpose is Purpose.STEP and self._last and self._last[0] == x.tobytes():
             return self._last[1]
-        if effort is not Effort.DIFFERENCE:
+        if purpose is not Purpose.DIFFERENCE:
             self._last = None
         self.evaluations += 1
-        if effort is Effort.FINAL:
-            observed = self.predictor(self.values(x), effort)
+        if purpose is Purpose.FINAL:
+            observed = self.predictor(self.values(x), purpose)
         else:
             with diagnostics.collecting(), np.errstate(all="ignore"):
-                observed = self.predictor(self.values(x), effort)
+                observed = self.predictor(self.values(x), purpose)
         if self.evaluations == 1:
             self.first_solves = self.predictor.linear_solves
         if not (is_finite := np.isfinite(observed)).all():
@@ -84,33 +84,33 @@ class Objective:
         linear = self._best_linear(observed)
         fitted = linear.get("amplitude", 1.0) * observed + linear.get("offset", 0.0)
         trial = Trial(observed, linear, fitted, (fitted - self.measurements.values) / self.scale)
-        if effort is Effort.STEP:
+        if purpose is Purpose.STEP:
             self._last = x.tobytes(), trial
         self._report(x, trial)
         return trial
 
-    def attempt(self, x: Array, effort: Effort) -> Trial | None:
+    def attempt(self, x: Array, purpose: Purpose) -> Trial | None:
         """None if the model fails there, whatever the reason: the search goes on elsewhere."""
         try:
             with np.errstate(over="ignore", invalid="ignore"):
-                trial = self.evaluate(x, effort)
+                trial = self.evaluate(x, purpose)
                 return trial if np.isfinite(trial.residuals @ trial.residuals) else None
         except Exception as error:
             self.failures = self.failures + 1
             self.failure = error.with_traceback(None)
             return None
 
-    def residuals(self, x: Array, effort: Effort = Effort.STEP) -> Array:
+    def residuals(self, x: Array, purpose: Purpose = Purpose.STEP) -> Array:
         """They are infinite where the model fails, which makes the optimiser take a shorter step."""
-        trial = self.attempt(x, effort)
+        trial = self.attempt(x, purpose)
         return np.full(len(self.scale), np.inf) if trial is None else trial.residuals
 
-    def beside(self, x: Array, index: int, step: float) -> Trial | None:
+    def neighbour(self, x: Array, index: int, step: float) -> Trial | None:
         """The model a step away in one coordinate. None beyond a bound too."""
         moved = x.copy()
         moved[index] += step
         is_inside = self.low[index] <= moved[index] <= self.high[index]
-        return self.attempt(moved, Effort.DIFFERENCE) if is_inside else None
+        return self.attempt(moved, Purpose.DIFFERENCE) if is_inside else None
 
     def jacobian(self, x: Array) -> Array:
         """By one-sided differences, which are enough to find the way."""
@@ -118,7 +118,7 @@ class Objective:
         columns = np.zeros((len(x), len(self.scale)))
         for index, size in enumerate(np.minimum(self.steps(x), (self.high - self.low) / 2)):
             for step in (size, -size):
-                if there := self.beside(x, index, step):
+                if there := self.neighbour(x, index, step):
                     columns[index] = (there.residuals - here) / step
                     break
         return columns.T

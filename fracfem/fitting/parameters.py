@@ -45,7 +45,7 @@ class Parameter:
         return low + inset, high - inset
 
     @property
-    def reach(self) -> tuple[float, float]:
+    def finite_limits(self) -> tuple[float, float]:
         """The least and the greatest coordinate that the model is ever given."""
         low, high = self.limits
         if not self.is_logarithmic:
@@ -53,7 +53,7 @@ class Parameter:
         return low if low > -np.inf else -np.log(_RANGE), high if high < np.inf else np.log(_RANGE)
 
     def value(self, coordinate: float) -> float:
-        coordinate = np.clip(coordinate, *self.reach)
+        coordinate = np.clip(coordinate, *self.finite_limits)
         value = self.start * np.exp(coordinate) if self.is_logarithmic else self._unit * coordinate
         # The inset is lost in rounding if the bounds are very close.
         return float(np.clip(value, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)))
@@ -62,7 +62,7 @@ class Parameter:
         """The derivative of the value by the coordinate."""
         return self.value(coordinate) if self.is_logarithmic else self._unit
 
-    def stride(self, coordinate: float) -> float:
+    def typical_change(self, coordinate: float) -> float:
         """The change of the coordinate that changes the value by about its own size."""
         return 1.0 if self.is_logarithmic else max(abs(coordinate), 1e-2)
 

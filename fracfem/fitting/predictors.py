@@ -35,7 +35,7 @@ _NEAR = 4.0
 _FAR = 1e4
 
 
-class Effort(Enum):
+class Purpose(Enum):
     """What a prediction is for."""
 
     SCAN = auto()  # A rough look.
@@ -72,18 +72,18 @@ class _SharedBasis:
         self._rates = 1 / times[times > 0][[0, -1]]
         self._served: list[Array] = []
 
-    def trajectory(self, equation: Equation, effort: Effort) -> Trajectory:
+    def trajectory(self, equation: Equation, purpose: Purpose) -> Trajectory:
         # The eigenvalues of M⁻¹K that matter at the first and at the last time.
         place = np.log(equation.derivative.symbol(self._rates) / equation.stiffness_scale)
         distances = [np.abs(place - each).max() for each in self._served]
-        if effort is Effort.FINAL:
+        if purpose is Purpose.FINAL:
             if not distances or distances[0] < np.log(_FAR):
                 self._converge(equation, place, 1.0)
             is_off = distances and distances[0] > np.log(_NEAR)
             if is_off and (distances[0] >= np.log(_FAR) or self.basis.error_estimate > self._tol):
                 self._restart()
                 self._converge(equation, place, 1.0)
-        elif effort is not Effort.DIFFERENCE and min(distances, default=np.inf) > np.log(_NEAR):
+        elif purpose is not Purpose.DIFFERENCE and min(distances, default=np.inf) > np.log(_NEAR):
             self._converge(equation, place, max(_ROUGH_TOL / self._tol, 1))
         return self.basis.trajectory(equation)
 
@@ -139,19 +139,19 @@ class Predictor(ABC):
         self.error_estimate: float | None = None
 
     @abstractmethod
-    def __call__(self, values: Values, effort: Effort) -> Array: ...
+    def __call__(self, values: Values, purpose: Purpose) -> Array: ...
 
     def refine(self, values: Values) -> bool:
         """Make the steps near these values accurate. Tells whether that changed their predictions."""
         return False
 
-    def _trajectory(self, shared: _SharedBasis, equation: Equation, effort: Effort) -> Trajectory:
+    def _trajectory(self, shared: _SharedBasis, equation: Equation, purpose: Purpose) -> Trajectory:
         before = shared.job.work.linear_solves
         try:
-            trajectory = shared.trajectory(equation, effort)
+            trajectory = shared.trajectory(equation, purpose)
         finally:
             self.linear_solves += shared.job.work.linear_solves - before
-        if effort is Effort.FINAL:
+        if purpose is Purpose.FINAL:
             self.error_estimate = error = shared.basis.error_estimate
             if not error <= (tol := self._settings.tol):
                 diagnostics.warn(f"tol = {tol:g} was not met at the optimum: the error is about {error:.1e}.")
@@ -163,13 +163,13 @@ class Assembling(Predictor):
 
     _last: tuple[Likeness, _SharedBasis] | None = None
 
-    def __call__(self, values: Values, effort: Effort) -> Array:
+    def __call__(self, values: Values, purpose: Purpose) -> Array:
         settings = self._settings
-        if effort is Effort.SCAN:
+        if purpose is Purpose.SCAN:
             settings = replace(settings, tol=max(settings.tol, _ROUGH_TOL))
         job = settings.job(self._family.build(values), self._times)
         if basis := job.integrator.reusable_basis():
-            solution = _solution(job, self._through_basis(job, basis, effort))
+            solution = _solution(job, self._through_basis(job, basis, purpose))
         else:
             solution = job.solve()
             self.linear_solves += solution.stats.linear_solves
@@ -177,18 +177,18 @@ class Assembling(Predictor):
         curves = [curve.read(solution, curve.times) for curve in self._measurements.curves]
         return self._measurements.points(curves)
 
-    def _through_basis(self, job: Job, own: ReusableBasis, effort: Effort) -> Outcome:
+    def _through_basis(self, job: Job, own: ReusableBasis, purpose: Purpose) -> Outcome:
         likeness = Likeness(job.run.system, self._times)
         # The next problem may need a new basis, so each step is accurate: no two bases share their errors.
-        effort = Effort.FINAL if effort is Effort.STEP else effort
+        purpose = Purpose.FINAL if purpose is Purpose.STEP else purpose
         if self._last and (variant := likeness.variant_of(self._last[0])):
             shared = self._last[1]
-            trajectory = self._trajectory(shared, variant, effort)
+            trajectory = self._trajectory(shared, variant, purpose)
         else:
             shared = _SharedBasis(job, own)
-            if effort is Effort.FINAL:
+            if purpose is Purpose.FINAL:
                 self._last = likeness, shared
-            needed = Effort.SCAN if effort is Effort.SCAN else Effort.FINAL
+            needed = Purpose.SCAN if purpose is Purpose.SCAN else Purpose.FINAL
             trajectory = self._trajectory(shared, Equation(job.run.system.derivative), needed)
         basis = shared.basis
         return Outcome(trajectory, Report(repr(job.integrator.method), basis.vectors, basis.error_estimate))
@@ -206,10 +206,10 @@ class Rescaling(Predictor):
         quantities = [c.observable for c in measurements.curves if isinstance(c.observable, Quantity)]
         self._observers = [observer(first.run.system, quantity, self._times) for quantity in quantities]
 
-    def __call__(self, values: Values, effort: Effort) -> Array:
+    def __call__(self, values: Values, purpose: Purpose) -> Array:
         equation = self._equation(values)
         curves = []
-        trajectory = self._trajectory(self._shared, equation, effort)
+        trajectory = self._trajectory(self._shared, equation, purpose)
         for observe, curve in zip(self._observers, self._measurements.curves, strict=True):
             if isinstance(observe, FluxObserver):
                 curves.append(observe(trajectory, curve.times, equation))
@@ -219,7 +219,7 @@ class Rescaling(Predictor):
 
     def refine(self, values: Values) -> bool:
         before = self._shared.changes
-        self._trajectory(self._shared, self._equation(values), Effort.FINAL)
+        self._trajectory(self._shared, self._equation(values), Purpose.FINAL)
         return self._shared.changes > before
 
     def _equation(self, values: Values) -> Equation:

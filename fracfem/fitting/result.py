@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from fracfem import checks, diagnostics
+from fracfem import arrays, checks, diagnostics
 from fracfem.checks import Array
 from fracfem.fitting.measurements import Curve, Measurements
 from fracfem.fitting.parameters import Values
@@ -156,7 +156,7 @@ class Fit:
             array([0.17, 0.01])
         """
         measured = self._measurements
-        curves = self._model.curves(measured.curves, [checks.times(times)] * len(measured.curves))
+        curves = self._model.curves(measured.curves, [arrays.times(times)] * len(measured.curves))
         if measured.form == "dict":
             return {curve.name: values for curve, values in zip(measured.curves, curves, strict=True)}
         return curves[0] if measured.form == "one" else np.array(curves)

@@ -8,7 +8,7 @@ from scipy import linalg, optimize
 
 from fracfem.checks import Array
 from fracfem.fitting.objective import Objective
-from fracfem.fitting.predictors import Effort
+from fracfem.fitting.predictors import Purpose
 
 
 class _Pace(NamedTuple):
@@ -89,21 +89,21 @@ def _settle(objective: Objective, start: Array, pace: _Pace) -> Optimum:
     return best
 
 
-def _cost(objective: Objective, x: Array, effort: Effort) -> float:
-    residuals = objective.residuals(x, effort)
+def _cost(objective: Objective, x: Array, purpose: Purpose) -> float:
+    residuals = objective.residuals(x, purpose)
     return float(residuals @ residuals)
 
 
 def _scan(objective: Objective, x: Array, cost: float | None = None) -> Array | None:
     """The lowest point on the lines through x along each positive parameter, if it is lower than x."""
-    here = _cost(objective, x, Effort.SCAN) if cost is None else cost
+    here = _cost(objective, x, Purpose.SCAN) if cost is None else cost
     best = None
     least = (1 - _GAIN) * here
     for ray in _rays(objective, x):
         previous = here
         for point in ray:
             before = objective.predictor.linear_solves
-            if (found := _cost(objective, point, Effort.SCAN)) < least:
+            if (found := _cost(objective, point, Purpose.SCAN)) < least:
                 best = point
                 least = found
             elif objective.predictor.linear_solves - before > max(_DEAR, 2 * objective.first_solves):
@@ -134,7 +134,7 @@ def _descend(objective: Objective, x: Array, pace: _Pace) -> Optimum:
     high = objective.high
     optimum = Optimum(x, np.inf, has_converged=False, is_doubtful=True)
     for _ in range(_MOST_PASSES):
-        if _cost(objective, optimum.x, Effort.STEP) == np.inf:
+        if _cost(objective, optimum.x, Purpose.STEP) == np.inf:
             return optimum._replace(cost=np.inf)
         failures = objective.failures
         optimum = _least_squares(objective, optimum.x, low, high, pace)
@@ -171,7 +171,7 @@ def _least_squares(objective: Objective, start: Array, low: Array, high: Array, 
         result = optimize.least_squares(
             residuals, np.clip(np.ones(len(start)), *bounds), jacobian, bounds, **tolerances
         )
-    x = np.clip(at(result.x), *np.transpose([parameter.reach for parameter in objective.parameters]))
+    x = np.clip(at(result.x), *np.transpose([parameter.finite_limits for parameter in objective.parameters]))
     cost = float(result.fun[:count] @ result.fun[:count])
     level = max(
         np.sqrt(cost / count) / _LOOSE, _LEVEL * linalg.norm(objective.measurements.values / objective.scale)
@@ -186,8 +186,8 @@ def _walls(objective: Objective, x: Array, low: Array, high: Array) -> tuple[Arr
     low = low.copy()
     high = high.copy()
     for index, step in enumerate(objective.steps(x)):
-        if x[index] + step < high[index] and not objective.beside(x, index, step):
+        if x[index] + step < high[index] and not objective.neighbour(x, index, step):
             high[index] = x[index]
-        elif x[index] - step > low[index] and not objective.beside(x, index, -step):
+        elif x[index] - step > low[index] and not objective.neighbour(x, index, -step):
             low[index] = x[index]
     return low, high

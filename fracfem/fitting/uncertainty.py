@@ -7,7 +7,7 @@ from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.parameters import Values
-from fracfem.fitting.predictors import Effort
+from fracfem.fitting.predictors import Purpose
 from fracfem.fitting.search import Optimum
 
 # A column of the Jacobian below this share of the curves is the noise of its differences.
@@ -32,13 +32,15 @@ class Linearisation:
     def __init__(self, objective: Objective, optimum: Optimum) -> None:
         self._objective = objective
         self._optimum = optimum
-        self.trial = trial = objective.evaluate(optimum.x, Effort.FINAL)
+        self.trial = trial = objective.evaluate(optimum.x, Purpose.FINAL)
         self.error_estimate = objective.predictor.error_estimate
         found = objective.values(optimum.x) | trial.linear
         self.values: Values = {name: found[name] for name in objective.family.names}
-        self.freedom = len(trial.residuals) - len(found)
+        self.degrees_of_freedom = len(trial.residuals) - len(found)
         is_known = objective.measurements.sigma is not None
-        self.noise = 1.0 if is_known else float(linalg.norm(trial.residuals) / np.sqrt(self.freedom))
+        self.noise = (
+            1.0 if is_known else float(linalg.norm(trial.residuals) / np.sqrt(self.degrees_of_freedom))
+        )
 
         self._on_bounds: dict[str, str] = {}  # With what to add to the warning.
         self._gain = trial.linear.get("amplitude", 1.0) / objective.scale
@@ -73,9 +75,9 @@ class Linearisation:
         step = objective.steps(x)[index]
         step = min(step, (objective.high[index] - objective.low[index]) / 2)
         failures = objective.failures
-        low, high = parameter.reach
+        low, high = parameter.finite_limits
         sides = [
-            objective.beside(x, index, s) if low <= x[index] + s <= high else None for s in (-step, step)
+            objective.neighbour(x, index, s) if low <= x[index] + s <= high else None for s in (-step, step)
         ]
         before, after = ((side or self.trial).observed for side in sides)
         width = step * max(sum(side is not None for side in sides), 1)
@@ -107,7 +109,7 @@ class Linearisation:
             has_faded = linalg.norm(self._columns[name]) <= _NOISE * self._size
             step = _VANISHING * parameter.start
             if (has_faded or abs(steps[name]) > value / 2) and (
-                there := objective.beside(x, index, np.log1p(step / value))
+                there := objective.neighbour(x, index, np.log1p(step / value))
             ):
                 column = self._gain * (there.observed - self.trial.observed) / _VANISHING
                 if linalg.norm(column) > _NOISE * self._size / _VANISHING:
@@ -172,7 +174,7 @@ class Linearisation:
         if not self._optimum.has_converged:
             return "the optimiser ran out of steps"
         if is_stationary_due:
-            scatter = max(self.noise, linalg.norm(residuals) / np.sqrt(max(self.freedom, 1)))
+            scatter = max(self.noise, linalg.norm(residuals) / np.sqrt(max(self.degrees_of_freedom, 1)))
             if linalg.norm(residuals @ self._left) > scatter:
                 return "it stalled more than a standard error from the optimum"
         return ""

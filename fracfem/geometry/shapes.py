@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike, NDArray
 
-from fracfem import checks
+from fracfem import arrays, checks
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
 from fracfem.geometry.domain import Domain, Name, vouch_for
@@ -160,7 +160,7 @@ def interval(
         >>> ff.solve(problem, 1).observe(ff.Integral()).round(2)  # 4π 2³ / 3
         array([33.51])
     """
-    ends = checks.finite_array("edges", edges)
+    ends = arrays.finite("edges", edges)
     if ends.ndim != 1 or len(ends) < 2 or (np.diff(ends) <= 0).any():
         raise ValueError(f"edges must be two or more numbers that increase, such as [0, 1], not {edges!r}.")
     layers = len(ends) - 1
@@ -236,8 +236,8 @@ def box(
 
 
 def _stretched(dim: int, lower: Any, upper: Any, n: Any, symmetry: Symmetry, comm: MPI.Comm) -> Box:
-    low = checks.finite_array("lower", lower)
-    high = checks.finite_array("upper", upper)
+    low = arrays.finite("lower", lower)
+    high = arrays.finite("upper", upper)
     if low.shape != (dim,) or high.shape != (dim,) or (low >= high).any():
         raise ValueError(
             f"lower and upper must have {dim} coordinates, each less in lower, not {lower!r} and {upper!r}."

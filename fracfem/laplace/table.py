@@ -6,7 +6,7 @@ from typing import Literal, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracfem import checks
+from fracfem import arrays, checks
 from fracfem.checks import Array
 
 
@@ -39,6 +39,7 @@ class Table:
         self, times: ArrayLike, values: ArrayLike, between: Literal["linear", "previous"] = "linear"
     ) -> None:
         checks.choice("between", between, ("linear", "previous"))
+        arrays.warn_if_misaligned(times=times, values=values)
         times = _column("times", times)
         values = _column("values", values)
         if len(times) != len(values):
@@ -60,8 +61,8 @@ class Table:
         value = self.values[row]
         if self.between == "linear" and len(self.times) > 1:
             row = np.minimum(row, len(self.times) - 2)
-            share = np.clip((t - self.times[row]) / (self.times[row + 1] - self.times[row]), 0, 1)
-            value = (1 - share) * self.values[row] + share * self.values[row + 1]
+            fraction = np.clip((t - self.times[row]) / (self.times[row + 1] - self.times[row]), 0, 1)
+            value = (1 - fraction) * self.values[row] + fraction * self.values[row + 1]
         return value if np.ndim(t) else float(value)
 
     def __repr__(self) -> str:
@@ -71,39 +72,11 @@ class Table:
 
 def _column(name: str, entries: ArrayLike) -> Array:
     """A read-only copy in floats."""
-    given = np.asarray(entries)
-    if given.dtype.kind in "mM":
-        raise TypeError(
-            f"Table {name} must be numbers, not dates or durations. Subtract the start and divide by the "
-            "unit of time, as in (t - t[0]) / np.timedelta64(1, 'h')."
-        )
-    if given.ndim != 1 or given.size == 0:
-        raise ValueError(f"Table {name} must be one column of at least one row, not of shape {given.shape}.")
-    if given.dtype.kind in "biuf":
-        column = given.astype(float)
-    else:
-        column = np.array([_number(name, row, entry) for row, entry in enumerate(given.tolist())])
-    if np.ma.isMaskedArray(entries):
-        column[np.ma.getmaskarray(entries)] = np.nan
-    if (missing := np.flatnonzero(~np.isfinite(column))).size:
-        others = f", and in {len(missing) - 1} more" if len(missing) > 1 else ""
-        raise ValueError(
-            f"Table {name} are missing or infinite in row {missing[0]} (counted from 0){others}. "
-            "Drop or fill such rows."
-        )
+    column = arrays.finite(f"Table {name}", entries)
+    if column.ndim != 1 or column.size == 0:
+        raise ValueError(f"Table {name} must be one column of at least one row, not of shape {column.shape}.")
     column.flags.writeable = False
     return column
-
-
-def _number(name: str, row: int, entry: object) -> float:
-    if entry is None or str(entry).strip() in ("", "<NA>"):  # pandas has a missing value of its own.
-        return np.nan
-    try:
-        return float(entry)  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        raise TypeError(
-            f"Table {name} must be real numbers, but row {row} (counted from 0) holds {entry!r}."
-        ) from None
 
 
 def _require_increasing(times: Array) -> None:

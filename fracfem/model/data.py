@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from fracfem import checks
+from fracfem import arrays
 from fracfem.geometry.domain import Domain, Name
 from fracfem.laplace.table import Table
 from fracfem.laplace.time_factor import TimeFactor
@@ -47,7 +47,7 @@ class Separable:
     def __post_init__(self) -> None:
         if not callable(self.factor) or isinstance(self.factor, ufl.core.expr.Expr):
             raise TypeError(f"factor must be a function of time, such as lambda t: t, not {self.factor!r}.")
-        breakpoints = checks.finite_array("breakpoints", self.breakpoints).ravel()
+        breakpoints = arrays.finite("breakpoints", self.breakpoints).ravel()
         object.__setattr__(self, "breakpoints", tuple(breakpoints.tolist()))
         object.__setattr__(self, "datum", frozen(self.datum))
 
@@ -130,7 +130,7 @@ def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
     value = piece.value
     input_hints.refuse_table(argument, value, domain.regions)
     if isinstance(value, Real | np.ndarray) or (tensors and _holds_only_numbers(value)):
-        yield replace(piece, value=checks.finite_array(argument, value))
+        yield replace(piece, value=arrays.finite(argument, value))
     elif isinstance(value, list | tuple):
         for summand in input_hints.summands(argument, value):
             yield from _flatten(replace(piece, value=summand), domain, tensors)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fracfem import checks
+from fracfem import arrays, checks
 from fracfem.checks import Array
 from fracfem.geometry.domain import Name
 
@@ -35,7 +35,7 @@ class PointDelta:
     weight: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "point", checks.point("point", self.point))
+        object.__setattr__(self, "point", arrays.point("point", self.point))
         object.__setattr__(self, "weight", checks.number("weight", self.weight))
 
 
@@ -62,7 +62,7 @@ class CurveDelta:
 
     def __post_init__(self) -> None:
         checks.instance("points", self.points, Sequence | np.ndarray, "a list of points")
-        points = tuple(checks.point("Each of points", point) for point in self.points)
+        points = tuple(arrays.point("points", point) for point in self.points)
         if len(set(points)) < 2 or len(set(map(len, points))) > 1:
             raise ValueError("points must hold at least two different points, all of one dimension.")
         checks.instance("closed", self.closed, bool | np.bool_, "True or False")

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
 
-from fracfem import checks
+from fracfem import arrays, checks
 from fracfem.geometry.domain import Name
 from fracfem.model.data import Datum, frozen
 
@@ -29,7 +29,7 @@ class Probe:
     point: float | Sequence[float]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "point", checks.point("point", self.point))
+        object.__setattr__(self, "point", arrays.point("point", self.point))
 
 
 @dataclass(frozen=True, repr=False)
@@ -156,7 +156,7 @@ class MeanSquaredDisplacement:
     origin: float | Sequence[float]
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "origin", checks.point("origin", self.origin))
+        object.__setattr__(self, "origin", arrays.point("origin", self.origin))
 
 
 Quantity = Probe | Integral | Average | Released | Flux | Effluent | MeanSquaredDisplacement

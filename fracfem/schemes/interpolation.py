@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from fracfem import checks
+from fracfem import arrays, checks
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.convolution import Convolution
@@ -92,7 +92,7 @@ class _OnAnyGrid(SingleStage):
 
     def __post_init__(self) -> None:
         if self.grid is not None:
-            grid = checks.finite_array("grid", self.grid)
+            grid = arrays.finite("grid", self.grid)
             if grid.ndim != 1 or len(grid) < 2 or grid[0] != 0 or (np.diff(grid) <= 0).any():
                 raise ValueError("grid must be a list of times that starts at 0 and strictly increases.")
             if self.grading is not None or self.steps not in (None, len(grid) - 1):

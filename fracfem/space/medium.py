@@ -32,7 +32,7 @@ class Medium:
         self._degree = V.element.basix_element.degree
         self.capacity = self.partition = self.k = None
         if uniform_scalar(data.capacity) != 1:
-            self.capacity = Density.of(domain, data.capacity, self._degree, doubt=True)
+            self.capacity = Density.of(domain, data.capacity, self._degree, check_jumps=True)
             if (least := self.capacity.bounds[0]) <= 0:
                 hint = " A dict of regions must cover the whole mesh." if least == 0 else ""
                 raise ValueError(f"capacity must be positive everywhere, but reaches {least:g}.{hint}")

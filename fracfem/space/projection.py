@@ -12,7 +12,7 @@ from dolfinx import fem
 from fracfem.algebra.linear import MassSolver, ShiftedSolver
 from fracfem.assembly.fields import Interpolator, Sampler, as_callable, call, may_jump
 from fracfem.assembly.forms import integral, product
-from fracfem.assembly.jumps import narrowed
+from fracfem.assembly.jumps import bisect_jumps
 from fracfem.assembly.loads import Load
 from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.supports import Support
@@ -100,4 +100,4 @@ def _jump_inside_cells(piece: Piece, corners: Array) -> float:
         return 0.0
     steepest = rows[np.argsort(np.ptp(values, axis=1))[-1000:]]
     ends = corners[steepest[:, None], np.c_[values.argmin(axis=1), values.argmax(axis=1)][steepest]]
-    return float(np.ptp(narrowed(lambda x: call(piece, x, None), ends, 0.0)[1], axis=1).max(initial=0))
+    return float(np.ptp(bisect_jumps(lambda x: call(piece, x, None), ends, 0.0)[1], axis=1).max(initial=0))

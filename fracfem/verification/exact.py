@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from dolfinx import fem
 
-from fracfem import checks, diagnostics
+from fracfem import arrays, checks, diagnostics
 from fracfem.checks import Array
 from fracfem.geometry.shapes import is_unit_box
 from fracfem.model.problem import Problem
@@ -76,7 +76,7 @@ class ExactSolution:
             )
 
         def u(x: Array) -> Array:
-            points = np.atleast_2d(checks.finite_array("x", x))
+            points = np.atleast_2d(arrays.finite("x", x))
             if points.ndim != 2 or not dim <= len(points) <= 3:
                 raise ValueError(f"x must have shape (3, n), not {np.shape(x)}.")
             return modes.evaluate(values, points)

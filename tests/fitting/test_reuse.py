@@ -7,7 +7,7 @@ from dolfinx import fem
 import fracfem as ff
 from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
-from fracfem.fitting.predictors import Effort, Settings, predictor
+from fracfem.fitting.predictors import Purpose, Settings, predictor
 from oracles import SELF
 
 TIMES = np.r_[0, np.geomspace(0.02, 2, 5)]
@@ -73,8 +73,8 @@ def solves_to_predict(source, start, values):
     family = Family(source, start, {})
     measured = Measurements.of(QUANTITIES, TIMES, np.ones((3, len(TIMES))), None)
     predict = predictor(family, measured, Settings(ff.Galerkin(), None, 1e-8, None))
-    predict(start, Effort.FINAL)
-    before, found = predict.linear_solves, predict(values, Effort.FINAL)
+    predict(start, Purpose.FINAL)
+    before, found = predict.linear_solves, predict(values, Purpose.FINAL)
     solution = ff.solve(family.build(values), TIMES)
     expected = np.concatenate([solution.observe(quantity) for quantity in QUANTITIES])
     assert found == pytest.approx(expected, rel=1e-6, abs=1e-6)
