@@ -11,11 +11,11 @@ from fracfem.checks import Array
 from fracfem.geometry.shapes import is_unit_box
 from fracfem.model.problem import Problem
 from fracfem.results.solution import Solution
-from fracfem.verification.modes import Modes
+from fracfem.verification.extrapolation import TruncatedValue, extrapolated_sum
+from fracfem.verification.modes import BoxModes
 from fracfem.verification.norms import norm_in
+from fracfem.verification.piecewise_polynomial import PiecewisePolynomial
 from fracfem.verification.series import Series
-from fracfem.verification.tails import Estimate, extrapolated_sum
-from fracfem.verification.transform import PiecewisePolynomial
 
 # Modes in each direction, by dimension.
 _FEWEST = {1: 1024, 2: 128, 3: 32}
@@ -83,7 +83,7 @@ class ExactSolution:
 
         return u
 
-    def error(self, solution: Solution, t: float, norm: str = "L2", relative: bool = False) -> Estimate:
+    def error(self, solution: Solution, t: float, norm: str = "L2", relative: bool = False) -> TruncatedValue:
         """`‖u(t) − u_h(t)‖`: a float, whose `.truncation` estimates its own error.
 
         Modes are added until that is below 0.2% of the result. It warns if that stays above 1%.
@@ -106,7 +106,9 @@ class ExactSolution:
         error, size = self._distance(solution.at(t), t, norm)
         return checked(error, size, relative)
 
-    def _distance(self, u_h: fem.Function, t: float, norm: str, slack: float = 0.0) -> tuple[Estimate, float]:
+    def _distance(
+        self, u_h: fem.Function, t: float, norm: str, slack: float = 0.0
+    ) -> tuple[TruncatedValue, float]:
         """The error and `‖u(t)‖`, by Parseval's identity. The error counts as no less than `slack`."""
         self._require_finite(t, norm)
         dim = self._series.dim
@@ -122,15 +124,15 @@ class ExactSolution:
             direct = extrapolated_sum(weights * (exact - approximate) ** 2)
             # ‖u_h‖² is known in full. Using it leaves only the tail of u, at the price of cancellation.
             rest = extrapolated_sum(weights * exact * (exact - 2 * approximate), 1e-13 * discrete_square)
-            completed = Estimate(rest + discrete_square, rest.truncation)
+            completed = TruncatedValue(rest + discrete_square, rest.truncation)
             error = min(direct, completed, key=lambda square: square.truncation).root()
             quadrature = math.sqrt(np.sum(weights * doubts**2))
             if error.truncation <= max(_SOUGHT * max(error, slack), quadrature, 1e-14 * discrete_square**0.5):
                 break
         size = extrapolated_sum(weights * exact**2).root()
-        return Estimate(error, error.truncation + quadrature), size
+        return TruncatedValue(error, error.truncation + quadrature), size
 
-    def _growing_modes(self, last: int, most: int) -> Iterator[Modes]:
+    def _growing_modes(self, last: int, most: int) -> Iterator[BoxModes]:
         yield self._series.modes(last)
         while (last := 2 * last) <= most:
             yield self._series.modes(last)
@@ -150,11 +152,11 @@ class ExactSolution:
             )
 
 
-def checked(error: Estimate, size: float, relative: bool, cause: str = SLOW_SERIES) -> Estimate:
+def checked(error: TruncatedValue, size: float, relative: bool, cause: str = SLOW_SERIES) -> TruncatedValue:
     """The error, relative to `size` if asked, with a warning if the reference is too coarse to measure it."""
     if relative and size == 0:
         raise ValueError("relative=True needs a reference that is not zero.")
-    result = Estimate(error / size, error.truncation / size) if relative else error
+    result = TruncatedValue(error / size, error.truncation / size) if relative else error
     if error.truncation > max(_TOLERATED * error, 1e-13 * size):
         diagnostics.warn(f"The error {result:.3e} is uncertain by {result.truncation:.1e}: {cause}.")
     return result

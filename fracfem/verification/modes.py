@@ -11,7 +11,7 @@ from fracfem.geometry.cells import chunks
 
 
 @dataclass(frozen=True)
-class Modes:
+class BoxModes:
     """Products of `√2 sin(kπx)`, or of `√2 cos(kπx)` and 1, for k = 0 … `last` in each direction.
 
     The sine with k = 0 is kept, as zero, so that an index is a wavenumber.

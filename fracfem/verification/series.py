@@ -13,8 +13,8 @@ from fracfem.model.boundary import Dirichlet, Neumann
 from fracfem.model.data import Piece
 from fracfem.model.measures import CurveDelta, FacetDelta, PointDelta
 from fracfem.model.problem import Problem, data_of, uniform_scalar
-from fracfem.verification import data
-from fracfem.verification.modes import Modes
+from fracfem.verification.data_coefficients import codimension, coefficients
+from fracfem.verification.modes import BoxModes
 
 
 class Series:
@@ -36,10 +36,10 @@ class Series:
         self.is_sine = any(part.kind is Dirichlet for part in self.data.boundary)
         self._data_coefficients = lru_cache(maxsize=6)(self._expand_data)
 
-    def modes(self, last: int) -> Modes:
-        return Modes(self.dim, self.is_sine, last)
+    def modes(self, last: int) -> BoxModes:
+        return BoxModes(self.dim, self.is_sine, last)
 
-    def coefficients(self, modes: Modes, t: float) -> tuple[Array, Array]:
+    def coefficients(self, modes: BoxModes, t: float) -> tuple[Array, Array]:
         """u_k(t), and an estimate of the error that quadrature of the data has left in each."""
         scaled_time = t**self.order / self._coefficient
         x = (self._diffusivity * modes.eigenvalues() + self._absorption) ** self._power * scaled_time
@@ -57,14 +57,15 @@ class Series:
         """The measures among the data keep u(t) out of H^s from this s on."""
         gain = 0 if t == 0 else 2 * self._power if self.order < 1 else np.inf
         parts = [(self.data.initial, gain), (self.data.source, 2 * self._power if t > 0 else np.inf)]
-        codimensions = [(data.codimension(pieces, self.dim), gain) for pieces, gain in parts]
-        return min(
-            (gain - codimension / 2 for codimension, gain in codimensions if codimension), default=np.inf
-        )
+        limit = np.inf
+        for pieces, gain in parts:
+            if deficit := codimension(pieces, self.dim) / 2:
+                limit = min(limit, gain - deficit)
+        return limit
 
-    def _expand_data(self, modes: Modes) -> dict[str, tuple[Array, Array | None]]:
+    def _expand_data(self, modes: BoxModes) -> dict[str, tuple[Array, Array | None]]:
         given = {"initial": self.data.initial, "source": self.data.source}
-        return {name: data.coefficients(pieces, modes) for name, pieces in given.items() if pieces}
+        return {name: coefficients(pieces, modes) for name, pieces in given.items() if pieces}
 
 
 def relaxation(order: float, x: Array) -> Array:

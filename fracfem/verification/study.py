@@ -21,13 +21,13 @@ from fracfem.results.solution import Solution
 from fracfem.schemes.method import Method
 from fracfem.solve import evolve, solve
 from fracfem.space.elements import Galerkin, SpaceMethod, lagrange_space
-from fracfem.verification import series, theory
+from fracfem.verification import expected_rates, series
 from fracfem.verification.exact import SLOW_SERIES, ExactSolution, checked
+from fracfem.verification.extrapolation import TruncatedValue
 from fracfem.verification.norms import distance_from_function, distance_from_solution, mesh_size
-from fracfem.verification.sampling import sample_times
+from fracfem.verification.piecewise_polynomial import cells_per_side
 from fracfem.verification.table import Convergence
-from fracfem.verification.tails import Estimate
-from fracfem.verification.transform import cells_per_side
+from fracfem.verification.time_quadrature import sample_times
 
 type Level = int | Domain | Problem
 type Reference = ExactSolution | Solution | Callable[[Array, float], Array]
@@ -87,9 +87,9 @@ def convergence_study(
         checks.instance(
             "method", method, Method | None, "None or one method, such as BDF(2, 100), with meshes"
         )
-        runs = [_Run(_on(problem, mesh), space, method, t, norm) for mesh in _levels("meshes", meshes)]  # type: ignore[arg-type]
+        runs = [_StudyRow(_on(problem, mesh), space, method, t, norm) for mesh in _levels("meshes", meshes)]  # type: ignore[arg-type]
         sizes = np.array([mesh_size(run.problem.domain) for run in runs])
-        inferred = theory.rate_in_space(runs[-1].problem, space, norm)
+        inferred = expected_rates.rate_in_space(runs[-1].problem, space, norm)
     else:
         checks.instance(
             "method", method, Callable, "a function of the steps, such as L1 or lambda n: BDF(3, n)"
@@ -97,8 +97,8 @@ def convergence_study(
         sizes = np.array([checks.integer("Each of steps", n) for n in _levels("steps", steps)])
         methods = [method(n) for n in sizes.tolist()]  # type: ignore[misc, operator]
         checks.instance("What method returns", methods[0], Method, "a method, such as BDF(3, n)")
-        runs = [_Run(problem, space, each, t, norm) for each in methods]
-        inferred = theory.rate_in_time(problem, methods[-1], t, norm)
+        runs = [_StudyRow(problem, space, each, t, norm) for each in methods]
+        inferred = expected_rates.rate_in_time(problem, methods[-1], t, norm)
     if (np.diff(sizes) * (1 if meshes is None else -1) <= 0).any():
         raise ValueError(f"{'steps' if meshes is None else 'meshes'} must run from coarse to fine.")
 
@@ -114,7 +114,7 @@ def convergence_study(
 
 
 @dataclass(frozen=True)
-class _Run:
+class _StudyRow:
     """One row of the table."""
 
     problem: Problem
@@ -155,7 +155,7 @@ class _Run:
             for values in (errors, sizes, errors + np.minimum(truncations, sizes))
         )
         cause = SLOW_SERIES if isinstance(reference, ExactSolution) else "the reference is no more accurate"
-        return float(checked(Estimate(error, bound - error), size, relative, cause))
+        return float(checked(TruncatedValue(error, bound - error), size, relative, cause))
 
     def _from_series(
         self, exact: ExactSolution, u: Callable[[float], fem.Function], norm: str
@@ -202,7 +202,7 @@ def _tolerance(problem: Problem, tight: float) -> float:
     return tight if is_linear_and_separable(problem) and not is_stepped_wave else 1e-8
 
 
-def _resolve(reference: Any, runs: list[_Run], refines_space: bool) -> Reference:
+def _resolve(reference: Any, runs: list[_StudyRow], refines_space: bool) -> Reference:
     if isinstance(reference, ExactSolution | Solution):
         return reference
     if callable(reference):

@@ -9,8 +9,8 @@ from scipy import integrate, special
 import fracfem as ff
 from fracfem.model.problem import data_of
 from fracfem.verification import ExactSolution
-from fracfem.verification.data import coefficients
-from fracfem.verification.modes import Modes
+from fracfem.verification.data_coefficients import coefficients
+from fracfem.verification.modes import BoxModes
 from fracfem.verification.series import relaxation
 
 SHAPES = {1: ff.unit_interval, 2: ff.unit_square, 3: ff.unit_cube}
@@ -19,7 +19,7 @@ POINTS = np.random.default_rng(0).random((3, 7))
 
 def expansion(datum, dim, last=32, is_sine=True):
     problem = ff.Problem(SHAPES[dim](1), ff.Caputo(0.5), initial=datum)
-    return coefficients(data_of(problem).initial, Modes(dim, is_sine, last))
+    return coefficients(data_of(problem).initial, BoxModes(dim, is_sine, last))
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.5, 0.9, 0.999])

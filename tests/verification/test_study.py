@@ -10,7 +10,7 @@ from scipy import integrate, special
 
 import fracfem as ff
 from fracfem.verification import convergence_study
-from fracfem.verification.theory import rate_in_space, rate_in_time
+from fracfem.verification.expected_rates import rate_in_space, rate_in_time
 from support import ROOT, run_code
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fracfem.checks import Array
 
 
-class Estimate(float):
+class TruncatedValue(float):
     """A number that truncating a series may have moved by about `truncation`."""
 
     truncation: float
@@ -18,12 +18,12 @@ class Estimate(float):
         number.truncation = float(truncation)
         return number
 
-    def root(self) -> "Estimate":
+    def root(self) -> "TruncatedValue":
         value = math.sqrt(max(self, 0))
-        return Estimate(value, math.sqrt(value**2 + self.truncation) - value)
+        return TruncatedValue(value, math.sqrt(value**2 + self.truncation) - value)
 
 
-def extrapolated_sum(terms: Array, rounding: float = 0.0) -> Estimate:
+def extrapolated_sum(terms: Array, rounding: float = 0.0) -> TruncatedValue:
     """The sum over all modes, from the shells between K/8, K/4, K/2 and K.
 
     Terms that decay like a power make the shells a geometric series, which gives the tail. The truncation
@@ -34,16 +34,16 @@ def extrapolated_sum(terms: Array, rounding: float = 0.0) -> Estimate:
     sums = np.array([terms[cut].sum() for cut in cuts])
     shells = np.diff(sums)
     if abs(shells[2]) <= max(rounding, 1e-14 * abs(sums[3])):
-        return Estimate(sums[3], rounding)
+        return TruncatedValue(sums[3], rounding)
     earlier = _geometric_tail(*shells[:2])
     tail = _geometric_tail(*shells[1:])
     if math.isinf(tail):
         # Shells that change sign are no geometric series, but if they shrink the last one bounds the rest.
         shrinks = abs(shells[2]) < 0.5 * np.abs(shells[:2]).max()
-        return Estimate(sums[3], abs(shells[2]) + rounding if shrinks else math.inf)
+        return TruncatedValue(sums[3], abs(shells[2]) + rounding if shrinks else math.inf)
     # Two extrapolations can agree by chance, so part of the tail always stays in doubt.
     change = max(abs(shells[2] + tail - earlier), 0.02 * abs(tail))
-    return Estimate(sums[3] + tail, min(max(abs(tail), abs(shells[2]) / 7), change) + rounding)
+    return TruncatedValue(sums[3] + tail, min(max(abs(tail), abs(shells[2]) / 7), change) + rounding)
 
 
 def _geometric_tail(first: float, second: float) -> float:

@@ -15,7 +15,7 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import chunks, owned_cells
 from fracfem.laplace.quadrature import gauss
 from fracfem.parallel import reduce
-from fracfem.verification.modes import Modes
+from fracfem.verification.modes import BoxModes
 
 
 def cells_per_side(V: fem.FunctionSpace) -> int:
@@ -53,7 +53,7 @@ class PiecewisePolynomial:
             table[kind[:, None], *index] = np.linalg.solve(vandermonde, u.x.array[dofs][..., None])[..., 0]
         self._table = reduce(V.mesh.comm, table)
 
-    def coefficients(self, modes: Modes) -> Array:
+    def coefficients(self, modes: BoxModes) -> Array:
         n = self.cells
         degree = self._degree
         dim = modes.dim

@@ -13,8 +13,8 @@ from fracfem.checks import Array
 from fracfem.laplace.quadrature import gauss
 from fracfem.model.data import Piece
 from fracfem.model.measures import CurveDelta, PointDelta
-from fracfem.verification.modes import Modes
-from fracfem.verification.panels import TERMS, legendre_series
+from fracfem.verification.legendre_panels import TERMS, legendre_series
+from fracfem.verification.modes import BoxModes
 
 _MOST_PANELS = {1: 2**14, 2: 256, 3: 32}
 
@@ -28,7 +28,7 @@ def codimension(pieces: Sequence[Piece], dim: int) -> int:
     )
 
 
-def coefficients(pieces: Sequence[Piece], modes: Modes) -> tuple[Array, Array | None]:
+def coefficients(pieces: Sequence[Piece], modes: BoxModes) -> tuple[Array, Array | None]:
     """The coefficients of the sum, and an estimate of their error if a jump was not resolved to rounding."""
     total = np.zeros(modes.shape)
     doubt = None
@@ -53,7 +53,7 @@ def _values(piece: Piece, x: Array) -> Array:
     return require_finite(piece, call(piece, x, None), x, None)
 
 
-def _of_legendre(series: Array, modes: Modes) -> Array:
+def _of_legendre(series: Array, modes: BoxModes) -> Array:
     """Exact, by `∫₀¹ P_a(2ξ − 1) exp(iθξ) dξ = i^a exp(iθ/2) j_a(θ/2)`."""
     panels = series.shape[0]
     terms = np.arange(min(series.shape[1], TERMS))
@@ -64,7 +64,7 @@ def _of_legendre(series: Array, modes: Modes) -> Array:
     return series
 
 
-def _of_curve(piece: Piece, modes: Modes) -> Array:
+def _of_curve(piece: Piece, modes: BoxModes) -> Array:
     curve: CurveDelta = piece.value
     corners = np.array([*curve.points, *curve.points[: int(curve.closed)]])
     corners = np.pad(corners, [(0, 0), (0, 3 - corners.shape[1])])

@@ -17,7 +17,7 @@ from fracfem.schemes.method import Method, Stepper
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
 from fracfem.schemes.runge_kutta import RadauCQ
 from fracfem.space.elements import Galerkin, SpaceMethod
-from fracfem.verification.data import codimension
+from fracfem.verification.data_coefficients import codimension
 from fracfem.verification.norms import volume
 
 
