@@ -1,7 +1,7 @@
 """Exact solutions on the unit shapes, and errors against them."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 from dolfinx import fem
@@ -12,17 +12,18 @@ from fracfem.geometry.shapes import is_unit_box
 from fracfem.model.problem import Problem
 from fracfem.results.solution import Solution
 from fracfem.verification.extrapolation import TruncatedValue, extrapolated_sum
-from fracfem.verification.modes import BoxModes
 from fracfem.verification.norms import norm_in
 from fracfem.verification.piecewise_polynomial import PiecewisePolynomial
-from fracfem.verification.series import Series
+from fracfem.verification.series import EigenfunctionSeries
 
-# Modes in each direction, by dimension.
-_FEWEST = {1: 1024, 2: 128, 3: 32}
-_MOST = {1: 2**18, 2: 4096, 3: 256}
-# The truncation that is sought, and the one that draws a warning, as shares of the error being measured.
-_SOUGHT = 2e-3
-_TOLERATED = 1e-2
+# The modes in each direction that a series starts with, by dimension. Fewer would give no regular tail.
+_MIN_MODES = {1: 1024, 2: 128, 3: 32}
+# The most modes in each direction. An array of all coefficients then takes up to 135 MB.
+_MAX_MODES = {1: 2**18, 2: 4096, 3: 256}
+# Modes are added until the truncation is this fraction of the error, which leaves rates good to two decimals.
+_TARGET_TRUNCATION = 2e-3
+# A truncation above this fraction of the error reaches its second digit, and draws a warning.
+_MAX_TRUNCATION = 1e-2
 SLOW_SERIES = "the series of the exact solution converges too slowly here"
 
 
@@ -44,14 +45,14 @@ class ExactSolution:
     def __init__(self, problem: Problem) -> None:
         checks.instance("problem", problem, Problem, "a Problem")
         self.problem = problem
-        self._series = Series(problem)
+        self._series = EigenfunctionSeries(problem)
 
     def at(self, t: float, tol: float = 1e-4) -> Callable[[Array], Array]:
         """u(t) as a `lambda x:`.
 
         Args:
             t: The time.
-            tol: The modes left out hold at most this share of the L² norm, or it warns.
+            tol: The modes left out hold at most this fraction of the L² norm, or it warns.
 
         Example:
             >>> exact = ff.ExactSolution(ff.Problem(ff.unit_interval(32), ff.Caputo(0.5), initial=1))
@@ -62,11 +63,13 @@ class ExactSolution:
         tol = checks.number("tol", tol, above=0, below=1)
         self._require_finite(t, "L2")
         dim = self._series.dim
-        for modes in self._growing_modes(_FEWEST[dim], _MOST[dim]):
-            values, doubts = self._series.coefficients(modes, t)
+        for modes in self._series.growing_modes(_MIN_MODES[dim], _MAX_MODES[dim]):
+            values, quadrature_errors = self._series.coefficients(modes, t)
             kept = float(np.sum(values**2))
             total = extrapolated_sum(values**2)
-            missing = math.sqrt(abs(total - kept) + total.truncation) + float(np.linalg.norm(doubts))
+            missing = math.sqrt(abs(total - kept) + total.truncation) + float(
+                np.linalg.norm(quadrature_errors)
+            )
             if missing <= tol * math.sqrt(kept):
                 break
         else:
@@ -104,21 +107,24 @@ class ExactSolution:
         checks.instance("relative", relative, bool | np.bool_, "True or False")
         self._require_same_shape(solution.problem)
         error, size = self._distance(solution.at(t), t, norm)
-        return checked(error, size, relative)
+        return reported_error(error, size, relative)
 
     def _distance(
-        self, u_h: fem.Function, t: float, norm: str, slack: float = 0.0
+        self, u_h: fem.Function, t: float, norm: str, floor: float = 0.0
     ) -> tuple[TruncatedValue, float]:
-        """The error and `‖u(t)‖`, by Parseval's identity. The error counts as no less than `slack`."""
+        """The error and `‖u(t)‖`, by Parseval's identity. An error below `floor` needs fewer digits."""
         self._require_finite(t, norm)
         dim = self._series.dim
         discrete = PiecewisePolynomial(u_h)
         discrete_square = norm_in(u_h.function_space, norm)(u_h.x.array) ** 2
         # Cutting at multiples of n splits the mesh's harmonics evenly, which keeps the shells geometric.
         n = discrete.cells
-        first = n * 2 ** max(math.ceil(math.log2(_FEWEST[dim] / n)), 2 if 4 * n <= _MOST[dim] else 1)
-        for modes in self._growing_modes(first, _MOST[dim] if dim == 1 else min(_MOST[dim], 128 * n)):
-            exact, doubts = self._series.coefficients(modes, t)
+        most = _MAX_MODES[dim] if dim == 1 else min(_MAX_MODES[dim], 128 * n)
+        first = 4 * n if 4 * n <= most else 2 * n
+        while first < _MIN_MODES[dim]:
+            first *= 2
+        for modes in self._series.growing_modes(first, most):
+            exact, quadrature_errors = self._series.coefficients(modes, t)
             approximate = discrete.coefficients(modes)
             weights = 1 + modes.eigenvalues() if norm == "H1" else 1.0
             direct = extrapolated_sum(weights * (exact - approximate) ** 2)
@@ -126,19 +132,16 @@ class ExactSolution:
             rest = extrapolated_sum(weights * exact * (exact - 2 * approximate), 1e-13 * discrete_square)
             completed = TruncatedValue(rest + discrete_square, rest.truncation)
             error = min(direct, completed, key=lambda square: square.truncation).root()
-            quadrature = math.sqrt(np.sum(weights * doubts**2))
-            if error.truncation <= max(_SOUGHT * max(error, slack), quadrature, 1e-14 * discrete_square**0.5):
+            quadrature = math.sqrt(np.sum(weights * quadrature_errors**2))
+            rounding = 1e-14 * discrete_square**0.5
+            if error.truncation <= max(_TARGET_TRUNCATION * max(error, floor), quadrature, rounding):
                 break
         size = extrapolated_sum(weights * exact**2).root()
         return TruncatedValue(error, error.truncation + quadrature), size
 
-    def _growing_modes(self, last: int, most: int) -> Iterator[BoxModes]:
-        yield self._series.modes(last)
-        while (last := 2 * last) <= most:
-            yield self._series.modes(last)
-
     def _require_finite(self, t: float, norm: str) -> None:
-        if self._series.smoothness(t) <= (norm == "H1"):
+        derivatives = 1 if norm == "H1" else 0
+        if self._series.smoothness(t) <= derivatives:
             raise ValueError(
                 f"The {norm} norm of the exact solution is infinite at t = {t:g}, because of a measure in "
                 f"its data. Use {'a time above 0' if t == 0 else 'the L2 norm'}."
@@ -152,11 +155,13 @@ class ExactSolution:
             )
 
 
-def checked(error: TruncatedValue, size: float, relative: bool, cause: str = SLOW_SERIES) -> TruncatedValue:
+def reported_error(
+    error: TruncatedValue, size: float, relative: bool, cause: str = SLOW_SERIES
+) -> TruncatedValue:
     """The error, relative to `size` if asked, with a warning if the reference is too coarse to measure it."""
     if relative and size == 0:
         raise ValueError("relative=True needs a reference that is not zero.")
     result = TruncatedValue(error / size, error.truncation / size) if relative else error
-    if error.truncation > max(_TOLERATED * error, 1e-13 * size):
+    if error.truncation > max(_MAX_TRUNCATION * error, 1e-13 * size):
         diagnostics.warn(f"The error {result:.3e} is uncertain by {result.truncation:.1e}: {cause}.")
     return result

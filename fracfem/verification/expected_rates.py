@@ -47,37 +47,36 @@ def rate_in_space(problem: Problem, space: SpaceMethod, norm: str) -> float | No
 
 
 def rate_in_time(problem: Problem, method: Method, final_time: float, norm: str) -> float | None:
-    """The scheme's order at a fixed time. Norms over time also feel that `u − u₀` starts like t^γ."""
-    is_nonlinear = problem.reaction or data_of(problem).has_nonlinear_transport
+    """The scheme's order at a fixed time. Norms over time are limited too, as `u − u₀` starts like t^γ."""
+    data = data_of(problem)
+    is_nonlinear = problem.reaction or data.has_nonlinear_transport
     if not isinstance(method, Stepper) or is_nonlinear or getattr(method, "grid", None):
         return None
-    data = data_of(problem)
     alpha = problem.derivative.highest_order
     order = method.expected_order(problem.derivative)
     loads = [*data.source, *(piece for part in data.boundary for piece in part.value)]
     powers = [_leading_power(piece, final_time) for piece in (*data.initial, *loads)]
     if norm in ("L2", "H1"):
-        if isinstance(method, RadauCQ) and not any(
-            piece.varies_in_time for piece in (*loads, *data.coefficients)
-        ):
+        is_autonomous = not any(piece.varies_in_time for piece in (*loads, *data.coefficients))
+        if isinstance(method, RadauCQ) and is_autonomous:
             return method.classical_order
         return order if all(power is None or power == round(power) for power in powers) else None
     known = [power for power in powers if power is not None]
     if not known or len(known) < len(powers) or any(piece.is_measure for piece in (*data.initial, *loads)):
         return None
-    start = alpha + min(known) + (0.5 if norm == "L2(QT)" else 0)
+    rate_of_start = alpha + min(known) + (0.5 if norm == "L2(QT)" else 0)
     if isinstance(method, GradedL1 | Alikhanov):
-        start *= method.grading or order / alpha
+        rate_of_start *= method.grading or order / alpha
     elif isinstance(method, DiscontinuousGalerkin):
-        return None  # It gains order at its nodes, where alone these norms look.
+        return None  # It gains order at its nodes, and these norms sample only those.
     elif isinstance(method, BDF) and method.starting_weights:
         return order if min(known) == round(min(known)) else None
     elif isinstance(method, PetrovGalerkin):
         if data.initial or norm == "max":
             return None  # Its theorem gives α + s in L²(Q_T), for zero initial data and a source in H^s.
     elif alpha in (0, 1):
-        return None  # The start is then as smooth as the data are compatible, which is not known.
-    return min(order, start)
+        return None  # The rate_of_start is then as smooth as the data are compatible, which is not known.
+    return min(order, rate_of_start)
 
 
 def _leading_power(piece: Piece, final_time: float) -> float | None:
@@ -86,7 +85,8 @@ def _leading_power(piece: Piece, final_time: float) -> float | None:
         return None
     if piece.factor is None:
         return 0.0
-    early, late = (abs(piece.factor(share * final_time)) for share in (1e-8, 1e-7))
+    early = abs(piece.factor(1e-8 * final_time))
+    late = abs(piece.factor(1e-7 * final_time))
     return round(math.log10(late / early), 2) if early and late else None
 
 

@@ -30,6 +30,7 @@ class BoxModes:
         return (self.last + 1,) * self.dim
 
     def eigenvalues(self) -> Array:
+        # Sums of whole numbers are exact, so equal eigenvalues come out equal, and are evaluated once.
         return np.pi**2 * reduce(np.add.outer, [np.arange(self.last + 1.0) ** 2] * self.dim)
 
     def from_exponentials(self, pairings: NDArray) -> Array:
@@ -64,7 +65,7 @@ class BoxModes:
     def of_masses(self, points: Array, masses: Array) -> Array:
         """The coefficients of `Σ mass · δ_point`."""
         total = np.zeros(self.shape)
-        for part in chunks(len(points), self._batch):
+        for part in chunks(len(points), self._points_per_chunk):
             product = masses[None, part]
             for axis in range(self.dim - 1):
                 product = (product[:, None] * self.table(points[part, axis])).reshape(-1, product.shape[1])
@@ -75,8 +76,8 @@ class BoxModes:
         """The series at points of shape (3, n)."""
         values = np.zeros(x.shape[1])
         order = np.argsort(x[0])
-        for part in chunks(len(order), self._batch):
-            # Mesh points share their first coordinate, and that sum is the costly one.
+        for part in chunks(len(order), self._points_per_chunk):
+            # Many mesh points have the same first coordinate, and that sum is the expensive one.
             first, inverse = np.unique(x[0, order[part]], return_inverse=True)
             partial = np.tensordot(self.table(first), coefficients, axes=(0, 0))[inverse]
             for axis in range(1, self.dim):
@@ -85,5 +86,6 @@ class BoxModes:
         return values
 
     @property
-    def _batch(self) -> int:
+    def _points_per_chunk(self) -> int:
+        """As many as keep the temporary arrays to some millions of entries."""
         return max(1, 2**22 // (self.last + 1) ** max(self.dim - 1, 1))

@@ -27,7 +27,7 @@ from fracfem.results.solution import Solution
 from fracfem.space.elements import lagrange_space
 
 # Maps u_h and t to `‖u_h − u(t)‖` and `‖u(t)‖`.
-type Distance = Callable[[fem.Function, float], tuple[float, float]]
+type DistanceToReference = Callable[[fem.Function, float], tuple[float, float]]
 
 
 def volume(domain: Domain) -> float:
@@ -52,24 +52,26 @@ def norm_in(V: fem.FunctionSpace, norm: str, symmetry: Symmetry = None) -> Calla
 
     def measure(values: Array) -> float:
         u.x.array[:] = values
-        return _root_of(form, V.mesh.comm)
+        return _root_of_integral(form, V.mesh.comm)
 
     return measure
 
 
 def distance_from_function(
     exact: Callable, domain: Domain, degree: int, norm: str, broken: bool = False
-) -> Distance:
+) -> DistanceToReference:
     """A `lambda x, t:` is interpolated three degrees higher, which also gives its gradient.
 
-    If u is `broken` at interfaces, the nodes lie inside the cells, where it has one value.
+    If u is `broken` at interfaces, the nodes lie interior_nodes the cells, where it has one value.
     """
     if broken:
-        inside = basix.LagrangeVariant.gl_centroid
-        W = fem.functionspace(domain.mesh, element("DG", domain.mesh.basix_cell(), degree + 3, inside))
+        interior_nodes = basix.LagrangeVariant.gl_centroid
+        W = fem.functionspace(
+            domain.mesh, element("DG", domain.mesh.basix_cell(), degree + 3, interior_nodes)
+        )
     else:
         W = lagrange_space(domain, degree + 3)
-    raised = fem.Function(W)
+    interpolant = fem.Function(W)
     measure = norm_in(W, norm, domain.symmetry)
     x = W.tabulate_dof_coordinates()
     piece = Piece("reference", exact, takes_time=True)
@@ -77,16 +79,16 @@ def distance_from_function(
     def distance(u: fem.Function, t: float) -> tuple[float, float]:
         with collective(domain.comm):
             values = require_finite(piece, call(piece, x, t), x, t)
-        raised.interpolate(u)
-        raised.x.scatter_forward()
-        return measure(raised.x.array - values), measure(values)
+        interpolant.interpolate(u)
+        interpolant.x.scatter_forward()
+        return measure(interpolant.x.array - values), measure(values)
 
     return distance
 
 
 def distance_from_solution(
     reference: Solution, domain: Domain, degree: int, norm: str, broken: bool = False
-) -> Distance:
+) -> DistanceToReference:
     """On another mesh, which need not be nested, u_h is read at the Gauss points of the reference's cells."""
     V = lagrange_space(domain, degree, broken)
     fine = reference.at(0).function_space
@@ -95,24 +97,28 @@ def distance_from_solution(
     if fine is V:
         return _within_one_space(reference, V, norm)
     shape = (1 + V.mesh.geometry.dim if norm == "H1" else 1,)
-    exactness = 2 * max(degree, fine.element.basix_element.degree) + POWER[symmetry]
-    points = fem.functionspace(fine.mesh, quadrature_element(fine.mesh.basix_cell(), shape, degree=exactness))
+    quadrature_degree = 2 * max(degree, fine.element.basix_element.degree) + POWER[symmetry]
+    points = fem.functionspace(
+        fine.mesh, quadrature_element(fine.mesh.basix_cell(), shape, degree=quadrature_degree)
+    )
     cellwise = fem.functionspace(V.mesh, ("DG", degree, shape))
     sample = _sampler(V, cellwise)
     sample_reference = _sampler(fine, points)
-    moved = fem.Function(points)
+    integrand = fem.Function(points)
     cells = owned_cells(fine.mesh)
-    form = fem.form(weighted(ufl.inner(moved, moved), fine.mesh, symmetry) * ufl.dx(degree=exactness))
+    form = fem.form(
+        weighted(ufl.inner(integrand, integrand), fine.mesh, symmetry) * ufl.dx(degree=quadrature_degree)
+    )
     # The padding reaches the slivers between two meshes of a curved boundary.
-    links = fem.create_interpolation_data(points, cellwise, cells, padding=mesh_size(domain) / 4)
+    interpolation_data = fem.create_interpolation_data(points, cellwise, cells, padding=mesh_size(domain) / 4)
 
     def distance(u: fem.Function, t: float) -> tuple[float, float]:
         exact = sample_reference(reference.at(t)).x.array
-        moved.interpolate_nonmatching(sample(u), cells, links)
-        moved.x.array[:] -= exact
-        error = _root_of(form, domain.comm)
-        moved.x.array[:] = exact
-        return error, _root_of(form, domain.comm)
+        integrand.interpolate_nonmatching(sample(u), cells, interpolation_data)
+        integrand.x.array[:] -= exact
+        error = _root_of_integral(form, domain.comm)
+        integrand.x.array[:] = exact
+        return error, _root_of_integral(form, domain.comm)
 
     return distance
 
@@ -133,13 +139,13 @@ def _sampler(V: fem.FunctionSpace, W: fem.FunctionSpace) -> Callable[[fem.Functi
     return sample
 
 
-def _root_of(form: fem.Form, comm: MPI.Comm) -> float:
+def _root_of_integral(form: fem.Form, comm: MPI.Comm) -> float:
     return math.sqrt(max(float(reduce(comm, fem.assemble_scalar(form))), 0))
 
 
-def _within_one_space(reference: Solution, V: fem.FunctionSpace, norm: str) -> Distance:
+def _within_one_space(reference: Solution, V: fem.FunctionSpace, norm: str) -> DistanceToReference:
     domain = reference.problem.domain
-    if norm == "L2":  # Norms over time come here thousands of times, and a product is cheaper than assembly.
+    if norm == "L2":  # A norm over time takes thousands of these, and a product is cheaper than assembly.
         mass = mass_matrix(integral(product, [], [V, V], Support.of_cells(domain)), 1.0)
         size = owned_size(V)
 

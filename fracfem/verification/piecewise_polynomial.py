@@ -33,8 +33,8 @@ class PiecewisePolynomial:
         self.cells = cells_per_side(V)
         self._degree = degree
         powers = np.array([p for p in product(range(degree + 1), repeat=dim) if sum(p) <= degree])
-        self._orders = list(permutations(range(dim)))
-        table = np.zeros((len(self._orders), *(self.cells, degree + 1) * dim))
+        self._axis_orders = list(permutations(range(dim)))
+        table = np.zeros((len(self._axis_orders), *(self.cells, degree + 1) * dim))
         all_dofs = V.dofmap.list[owned_cells(V.mesh)]
         x = V.tabulate_dof_coordinates()[:, :dim] * self.cells
         for part in chunks(len(all_dofs), 2**20 // len(powers) ** 2 + 1):
@@ -42,13 +42,12 @@ class PiecewisePolynomial:
             box = np.floor(x[dofs].mean(axis=1)).astype(int)
             local = x[dofs] - box[:, None]
             order = np.argsort(-local.mean(axis=1), axis=1)
-            kind = (order[:, None] == np.array(self._orders)).all(axis=2).argmax(axis=1)
+            kind = (order[:, None] == np.array(self._axis_orders)).all(axis=2).argmax(axis=1)
             # The axes of each simplex are stored from its largest local coordinate to its smallest.
             box = np.take_along_axis(box, order, 1)
             local = np.take_along_axis(local, order[:, None], 2)
-            vandermonde = np.prod(
-                (local[..., None] ** np.arange(degree + 1))[:, :, range(dim), powers], axis=3
-            )
+            by_axis = local[..., None] ** np.arange(degree + 1)  # Axes: cell, dof, axis, power.
+            vandermonde = np.prod(by_axis[:, :, range(dim), powers], axis=3)
             index = [entry for axis in range(dim) for entry in (box[:, axis, None], powers[:, axis])]
             table[kind[:, None], *index] = np.linalg.solve(vandermonde, u.x.array[dofs][..., None])[..., 0]
         self._table = reduce(V.mesh.comm, table)
@@ -62,8 +61,9 @@ class PiecewisePolynomial:
         whole = _power_moments(angles, degree) / n
         if dim == 1:
             return modes.of_cells(whole, self._table[0])
-        reach = dim * angles[-1]
-        nodes, weights = gauss(int(reach / 4 + 3 * reach ** (1 / 3)) + degree + 4)
+        largest_phase = dim * angles[-1]
+        # A Gauss rule needs about θ/4 points for exp(iθξ), and then converges faster than exponentially.
+        nodes, weights = gauss(int(largest_phase / 4 + 3 * largest_phase ** (1 / 3)) + degree + 4)
         phases = modes.cell_phases(n)
         sums = np.zeros((dim, *modes.shape))  # By the axis of the middle coordinate.
         for node, weight in zip(nodes, weights, strict=True):
@@ -73,7 +73,7 @@ class PiecewisePolynomial:
                 lower = modes.from_exponentials(phases[:, :, None] * below[:, None])
             middle = modes.from_exponentials(phases * (np.exp(1j * angles * node) * weight / n)[:, None])
             lines = np.zeros((dim, n, *modes.shape[1:]))
-            for order, table in zip(self._orders, self._table, strict=True):
+            for order, table in zip(self._axis_orders, self._table, strict=True):
                 line = np.tensordot(np.tensordot(table, node**powers, (3, 0)), upper, ([0, 1], [1, 2]))
                 if dim == 3:
                     line = np.tensordot(line, lower, ([1, 2], [1, 2]))

@@ -7,7 +7,6 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
 from fracfem import checks, diagnostics
 from fracfem.checks import Array
@@ -22,7 +21,7 @@ from fracfem.schemes.method import Method
 from fracfem.solve import evolve, solve
 from fracfem.space.elements import Galerkin, SpaceMethod, lagrange_space
 from fracfem.verification import expected_rates, series
-from fracfem.verification.exact import SLOW_SERIES, ExactSolution, checked
+from fracfem.verification.exact import SLOW_SERIES, ExactSolution, reported_error
 from fracfem.verification.extrapolation import TruncatedValue
 from fracfem.verification.norms import distance_from_function, distance_from_solution, mesh_size
 from fracfem.verification.piecewise_polynomial import cells_per_side
@@ -87,9 +86,12 @@ def convergence_study(
         checks.instance(
             "method", method, Method | None, "None or one method, such as BDF(2, 100), with meshes"
         )
-        runs = [_StudyRow(_on(problem, mesh), space, method, t, norm) for mesh in _levels("meshes", meshes)]  # type: ignore[arg-type]
-        sizes = np.array([mesh_size(run.problem.domain) for run in runs])
-        inferred = expected_rates.rate_in_space(runs[-1].problem, space, norm)
+        problems = [_on_mesh(problem, mesh) for mesh in _levels("meshes", meshes)]
+        rows = [_StudyRow(each, space, method, t, norm) for each in problems]  # type: ignore[arg-type]
+        sizes = np.array([mesh_size(each.domain) for each in problems])
+        if (np.diff(sizes) >= 0).any():
+            raise ValueError("meshes must run from coarse to fine.")
+        inferred = expected_rates.rate_in_space(problems[-1], space, norm)
     else:
         checks.instance(
             "method", method, Callable, "a function of the steps, such as L1 or lambda n: BDF(3, n)"
@@ -97,16 +99,15 @@ def convergence_study(
         sizes = np.array([checks.integer("Each of steps", n) for n in _levels("steps", steps)])
         methods = [method(n) for n in sizes.tolist()]  # type: ignore[misc, operator]
         checks.instance("What method returns", methods[0], Method, "a method, such as BDF(3, n)")
-        runs = [_StudyRow(problem, space, each, t, norm) for each in methods]
+        rows = [_StudyRow(problem, space, each, t, norm) for each in methods]
+        if (np.diff(sizes) <= 0).any():
+            raise ValueError("steps must run from coarse to fine.")
         inferred = expected_rates.rate_in_time(problem, methods[-1], t, norm)
-    if (np.diff(sizes) * (1 if meshes is None else -1) <= 0).any():
-        raise ValueError(f"{'steps' if meshes is None else 'meshes'} must run from coarse to fine.")
 
-    with diagnostics.collecting(
-        Topic.COARSE_MESH, Topic.COARSE_STEPS
-    ):  # A study measures those errors itself.
-        resolved = _resolve(reference, runs, refines_space=meshes is not None)
-        errors = np.array([run.error(resolved, relative) for run in runs])
+    # A study measures these errors itself, so it drops the warnings of them.
+    with diagnostics.collecting(Topic.COARSE_MESH, Topic.COARSE_STEPS):
+        reference = _build_reference(reference, rows, refines_space=meshes is not None)
+        errors = np.array([row.error(reference, relative) for row in rows])
     rate = inferred if expected_rate is None else expected_rate
     return Convergence(
         "steps" if meshes is None else "h", sizes, errors, rate, norm, relative, problem.domain.comm
@@ -128,49 +129,56 @@ class _StudyRow:
 
     def error(self, reference: Reference, relative: bool) -> float:
         times, weights = self.samples()
-        arguments: dict[str, Any] = {
-            "space": self.space,
-            "method": self.method,
-            "tol": _tolerance(self.problem, 1e-10),
-        }
-        domain = self.problem.domain
-        degree = self.space.degree
+        tol = _tolerance(self.problem, 1e-10)
         norm = "H1" if self.norm == "H1" else "L2"
-        is_broken = bool(data_of(self.problem).partition)
         if isinstance(reference, ExactSolution):
             reference._require_same_shape(self.problem)
-            rows = self._from_series(reference, solve(self.problem, times, **arguments).at, norm)
+            solution = solve(self.problem, times, space=self.space, method=self.method, tol=tol)
+            samples = self._against_series(reference, solution, norm)
+            cause = SLOW_SERIES
         else:
+            is_broken = bool(data_of(self.problem).partition)
+            build: Callable = distance_from_function
+            reference_error = 0.0
             if isinstance(reference, Solution):
-                distance = distance_from_solution(reference, domain, degree, norm, is_broken)
-                doubt = reference.stats.error_estimate or 0.0
-            else:
-                distance = distance_from_function(reference, domain, degree, norm, is_broken)
-                doubt = 0.0
-            pairs = (distance(each.u, each.t) for each in evolve(self.problem, times, **arguments))
-            rows = [(error, size, doubt * size) for error, size in pairs]
-        errors, sizes, truncations = np.transpose(rows)
-        error, size, bound = (
-            float(values.max()) if self.norm == "max" else math.sqrt(weights @ values**2)
-            for values in (errors, sizes, errors + np.minimum(truncations, sizes))
-        )
-        cause = SLOW_SERIES if isinstance(reference, ExactSolution) else "the reference is no more accurate"
-        return float(checked(TruncatedValue(error, bound - error), size, relative, cause))
+                build = distance_from_solution
+                reference_error = reference.stats.error_estimate or 0.0
+            distance = build(reference, self.problem.domain, self.space.degree, norm, is_broken)
+            samples = []
+            for snapshot in evolve(self.problem, times, space=self.space, method=self.method, tol=tol):
+                error, size = distance(snapshot.u, snapshot.t)
+                samples.append((error, size, reference_error * size))
+            cause = "the reference is no more accurate"
 
-    def _from_series(
-        self, exact: ExactSolution, u: Callable[[float], fem.Function], norm: str
+        def over_time(values: Array) -> float:
+            return float(values.max()) if self.norm == "max" else math.sqrt(weights @ values**2)
+
+        errors, sizes, truncations = np.transpose(samples)
+        error = over_time(errors)
+        truncation = over_time(errors + np.minimum(truncations, sizes)) - error
+        return float(reported_error(TruncatedValue(error, truncation), over_time(sizes), relative, cause))
+
+    def _against_series(
+        self, exact: ExactSolution, solution: Solution, norm: str
     ) -> list[tuple[float, float, float]]:
-        """Goes back in time: early times need most modes, but often count for little beside later ones."""
-        rows = []
+        """The error, `‖u‖` and the truncation at each sample time.
+
+        It goes back in time: early times need most modes, but often count for little beside later ones.
+        """
+        samples = []
         square = 0.0
         largest = 0.0
-        for t, weight in reversed(list(zip(*self.samples(), strict=True))):
-            slack = largest if self.norm == "max" else math.sqrt(square / weight) if weight else 0.0
-            error, size = exact._distance(u(t), t, norm, slack)
-            square = square + weight * error**2
+        times, weights = self.samples()
+        for t, weight in zip(times[::-1], weights[::-1], strict=True):
+            # An error below the floor hardly changes the norm of those that were measured so far.
+            floor = math.sqrt(square / weight) if weight else 0.0
+            if self.norm == "max":
+                floor = largest
+            error, size = exact._distance(solution.at(t), t, norm, floor)
+            square += weight * error**2
             largest = max(largest, error)
-            rows.append((float(error), size, error.truncation))
-        return rows[::-1]
+            samples.append((float(error), size, error.truncation))
+        return samples[::-1]
 
 
 def _levels(name: str, levels: Any) -> list[Any]:
@@ -180,7 +188,7 @@ def _levels(name: str, levels: Any) -> list[Any]:
     return listed
 
 
-def _on(problem: Problem, mesh: Any) -> Problem:
+def _on_mesh(problem: Problem, mesh: Any) -> Problem:
     if isinstance(mesh, Problem):
         return mesh
     if isinstance(mesh, Integral) and is_unit_box(problem.domain):
@@ -197,31 +205,32 @@ def _on(problem: Problem, mesh: Any) -> Problem:
 
 def _tolerance(problem: Problem, tight: float) -> float:
     """For solves that must be exact in time. Krylov gets there more cheaply than steps do."""
-    data = data_of(problem)
-    is_stepped_wave = problem.derivative.highest_order > (1 if data.velocity else HIGHEST_ORDER_FOR_SIGNALS)
-    return tight if is_linear_and_separable(problem) and not is_stepped_wave else 1e-8
+    highest_order = 1 if data_of(problem).velocity else HIGHEST_ORDER_FOR_SIGNALS
+    is_for_krylov = is_linear_and_separable(problem) and problem.derivative.highest_order <= highest_order
+    return tight if is_for_krylov else 1e-8
 
 
-def _resolve(reference: Any, runs: list[_StudyRow], refines_space: bool) -> Reference:
+def _build_reference(reference: Any, rows: list[_StudyRow], refines_space: bool) -> Reference:
+    """The given reference, or else the exact solution or a run that is finer than all rows."""
     if isinstance(reference, ExactSolution | Solution):
         return reference
     if callable(reference):
         if not takes_time("reference", reference):
             raise TypeError("reference must take (x, t), not x alone.")
         return reference
-    last = runs[-1]
+    last = rows[-1]
     problem = last.problem
     if reference is None and refines_space:
-        if not all(is_unit_box(run.problem.domain) for run in runs):
+        if not all(is_unit_box(row.problem.domain) for row in rows):
             raise ValueError("These meshes need a reference: a finer Domain, a Solution or a lambda x, t:.")
-        if series.refusal(problem) is None:
+        if series.unsupported_feature(problem) is None:
             return ExactSolution(problem)
         reference = 4 * cells_per_side(lagrange_space(problem.domain, 1))
     if reference is not None:
-        problem = _on(problem, reference)
-    times = np.unique(np.concatenate([run.samples()[0] for run in runs]))
+        problem = _on_mesh(problem, reference)
+    times = np.unique(np.concatenate([row.samples()[0] for row in rows]))
     # In space the reference shares the method in time, so that its error cancels.
     method = last.method if refines_space else None
-    # Missing so tight a tolerance matters only beside the errors, where its estimate is judged.
+    # Missing so tight a tolerance matters only beside the errors, with which its estimate is compared.
     with diagnostics.collecting(Topic.MISSED_TOL):
         return solve(problem, times, space=last.space, method=method, tol=_tolerance(problem, 1e-12))

@@ -48,7 +48,7 @@ class Convergence:
     def rates(self) -> Array:
         """`log(e_i / e_{i+1}) / log(h_i / h_{i+1})`, with 1/steps as h in time. One fewer than `errors`."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._sign * np.diff(np.log(self.errors)) / np.diff(np.log(self.sizes))
+            return self._power_of_h * np.diff(np.log(self.errors)) / np.diff(np.log(self.sizes))
 
     def __repr__(self) -> str:
         rows = [(self.refined, self._label(self.norm), "rate"), *self._rows()]
@@ -112,11 +112,12 @@ class Convergence:
         return on_root(self._comm, lambda: self._draw(Path(path)))
 
     @property
-    def _sign(self) -> int:
+    def _power_of_h(self) -> int:
+        """The sizes are h to this power."""
         return 1 if self.refined == "h" else -1
 
     def _label(self, norm: str) -> str:
-        return f"{'relative ' * self.relative}{norm} error"
+        return f"relative {norm} error" if self.relative else f"{norm} error"
 
     def _rows(self) -> list[tuple[str, str, str]]:
         rates = ["", *(f"{rate:.2f}" for rate in self.rates)]
@@ -131,7 +132,11 @@ class Convergence:
         axes = figure.subplots()
         axes.loglog(self.sizes, self.errors, "o-", label=f"observed, last rate {self.rates[-1]:.2f}")
         if self.expected_rate is not None:
-            line = 0.6 * self.errors[-1] * (self.sizes / self.sizes[-1]) ** (self._sign * self.expected_rate)
+            line = (
+                0.6
+                * self.errors[-1]
+                * (self.sizes / self.sizes[-1]) ** (self._power_of_h * self.expected_rate)
+            )
             axes.loglog(self.sizes, line, "--", color="grey", label=f"theory, rate {self.expected_rate:.2f}")
         axes.set_xticks(self.sizes, [row[0] for row in self._rows()[: len(self.sizes)]])
         axes.set_xticks([], minor=True)

@@ -1,4 +1,4 @@
-"""The times at which a norm looks at the error."""
+"""The times at which a norm samples the error, and their weights."""
 
 import numpy as np
 
@@ -15,8 +15,9 @@ def sample_times(method: Method | None, derivative: Derivative, end: float, norm
     if norm in ("L2", "H1"):
         return np.array([end]), np.ones(1)
     if not isinstance(method, Stepper):
+        # The error is smooth but for t = 0, so the panels shrink geometrically towards it.
         count = 4 + (method.functions // 2 if isinstance(method, SpectralGalerkin) else 0)
-        times, weights = _panels(end * np.r_[0, 4.0 ** np.arange(-12, 0), 0.5, 1], *gauss(count))
+        times, weights = _composite_rule(end * np.r_[0, 4.0 ** np.arange(-12, 0), 0.5, 1], *gauss(count))
         return np.r_[times, end], np.r_[weights, 0]
     grid = method.nodes(derivative, end)
     grid = np.r_[grid[grid < end * (1 - 1e-12)], end]
@@ -24,11 +25,11 @@ def sample_times(method: Method | None, derivative: Derivative, end: float, norm
         return grid[1:], np.diff(grid)
     # This solution is a function of time that starts each step like (t − t_n)^α, so the nodes crowd there.
     nodes, weights = gauss(5)
-    first = _panels(grid[1] * np.r_[0, 4.0 ** np.arange(-8, 1)], nodes, weights)
-    later = _panels(grid[1:], nodes**2, 2 * nodes * weights)
-    return np.r_[first[0], later[0], end], np.r_[first[1], later[1], 0]
+    first_times, first_weights = _composite_rule(grid[1] * np.r_[0, 4.0 ** np.arange(-8, 1)], nodes, weights)
+    later_times, later_weights = _composite_rule(grid[1:], nodes**2, 2 * nodes * weights)
+    return np.r_[first_times, later_times, end], np.r_[first_weights, later_weights, 0]
 
 
-def _panels(edges: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
+def _composite_rule(edges: Array, nodes: Array, weights: Array) -> tuple[Array, Array]:
     widths = np.diff(edges)[:, None]
     return (edges[:-1, None] + widths * nodes).ravel(), (widths * weights).ravel()

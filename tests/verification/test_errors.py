@@ -58,7 +58,7 @@ def test_infinite_norms_are_refused():
 
 
 def test_too_few_modes_draw_a_warning(monkeypatch):
-    monkeypatch.setitem(exact_module._MOST, 2, 128)
+    monkeypatch.setitem(exact_module._MAX_MODES, 2, 128)
     problem = ff.Problem(ff.unit_square(4), ff.Caputo(1), initial=ff.PointDelta((0.3, 0.4)))
     with pytest.warns(ff.AccuracyWarning, match="converges too slowly"):
         ExactSolution(problem).error(ff.solve(problem, 1e-7), 1e-7)

@@ -80,13 +80,13 @@ def test_jumps_along_the_axes_are_found_to_rounding(dim):
 
 
 def test_a_curved_jump_comes_with_its_uncertainty():
-    found, doubt = expansion(lambda x: (x[0] - 0.5) ** 2 + (x[1] - 0.4) ** 2 < 0.09, 2)
+    found, estimated_error = expansion(lambda x: (x[0] - 0.5) ** 2 + (x[1] - 0.4) ** 2 < 0.09, 2)
     kx, ky = np.pi * np.mgrid[1:9, 1:9]
     k = np.hypot(kx, ky)
     expected = 2 * np.sin(0.5 * kx) * np.sin(0.4 * ky) * 2 * np.pi * 0.3 * special.j1(0.3 * k) / k
     miss = np.linalg.norm(found[1:9, 1:9] - expected)
     assert miss < 1e-6
-    assert miss < 3 * np.linalg.norm(doubt[1:9, 1:9]) < 1e-5
+    assert miss < 3 * np.linalg.norm(estimated_error[1:9, 1:9]) < 1e-5
 
 
 def test_a_diagonal_jump_leaves_no_bias():
