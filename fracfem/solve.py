@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracfem import arrays, checks
-from fracfem.adaptivity.estimate import Computed, Estimator
+from fracfem.adaptivity.estimate import DiscreteSolution, SpaceErrorEstimator
 from fracfem.adaptivity.loop import Adaptation, checked_goals, degree_for, tol_for
 from fracfem.adaptivity.resolution import warn_if_unresolved
 from fracfem.adaptivity.transfer import moved_quantity
@@ -21,7 +21,7 @@ from fracfem.integrators.choice import METHOD_EXAMPLE, choose, integrator
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
 from fracfem.results.changes import LoopWatch
-from fracfem.results.run import Run
+from fracfem.results.run import RunContext
 from fracfem.results.series import SeriesWriter, series_path
 from fracfem.results.solution import Snapshot, Solution, Stats
 from fracfem.schemes.method import Method, Stepper
@@ -112,7 +112,7 @@ def _adapted(
         meshes=adaptation.meshes,
         total_seconds=time.perf_counter() - started,
     )
-    estimator = Estimator(solver, Computed(run, trajectory, stats), adaptation.tol)
+    estimator = SpaceErrorEstimator(solver, DiscreteSolution(run, trajectory, stats), adaptation.tol)
     if goals is None:
         estimator.of_field = errors[0]
     return Solution(run, times, trajectory, stats, estimator, partial(moved_quantity, mesh))
@@ -125,7 +125,7 @@ def compute(
     times: Array,
     space: SpaceMethod,
     tol: float,
-) -> Computed:
+) -> DiscreteSolution:
     """With its first two arguments bound, this is a `Solver`."""
     return Job(problem, times, space, method, tol, petsc_options).compute()
 
@@ -174,7 +174,12 @@ def evolve(
 
 
 def _snapshots(
-    run: Run, given: Array, start: int, states: Iterator[Array], writer: SeriesWriter | None, watch: LoopWatch
+    run: RunContext,
+    given: Array,
+    start: int,
+    states: Iterator[Array],
+    writer: SeriesWriter | None,
+    watch: LoopWatch,
 ) -> Iterator[Snapshot]:
     repeats = np.unique(given, return_counts=True)[1]
     try:
@@ -217,16 +222,18 @@ class Job:
         self._tol = tol
         self._given = times
         self.work = system.policy.work
-        self.run = Run(system, np.unique(times))
+        self.run = RunContext(system, np.unique(times))
         self.integrator = integrator(system, method, self.run.times, tol, checkpoint)
         solver_seconds = self.work.solve_seconds + self.work.factor_seconds
         self._setup_seconds = time.perf_counter() - self._started - solver_seconds
 
     def solve(self) -> Solution:
         run, trajectory, stats = computed = self.compute()
-        return Solution(run, self._given, trajectory, stats, Estimator(self._solver, computed, self._tol))
+        return Solution(
+            run, self._given, trajectory, stats, SpaceErrorEstimator(self._solver, computed, self._tol)
+        )
 
-    def compute(self) -> Computed:
+    def compute(self) -> DiscreteSolution:
         trajectory, report = self.integrator.solve()
         stats = Stats(
             method=report.method,
@@ -237,4 +244,4 @@ class Job:
             total_seconds=time.perf_counter() - self._started,
             **vars(self.work),
         )
-        return Computed(self.run, trajectory, stats)
+        return DiscreteSolution(self.run, trajectory, stats)

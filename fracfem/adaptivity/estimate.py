@@ -16,7 +16,7 @@ from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.problem import Problem, data_of, is_linear_and_separable
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import reduce
-from fracfem.results.run import Run
+from fracfem.results.run import RunContext
 from fracfem.results.solution import Stats
 from fracfem.space.elements import Galerkin, SpaceMethod
 
@@ -44,10 +44,10 @@ def carries_errors(problem: Problem) -> bool:
     return travels or not is_linear_and_separable(problem)
 
 
-class Computed(NamedTuple):
+class DiscreteSolution(NamedTuple):
     """A solution on one mesh, at one degree."""
 
-    run: Run
+    run: RunContext
     trajectory: Trajectory
     stats: Stats
 
@@ -57,10 +57,10 @@ class Computed(NamedTuple):
 
 
 # Solves a problem for some times, in a space and to a tolerance in time.
-type Solver = Callable[[Problem, Array, SpaceMethod, float], Computed]
+type Solver = Callable[[Problem, Array, SpaceMethod, float], DiscreteSolution]
 
 
-class Errors(NamedTuple):
+class SpaceErrors(NamedTuple):
     """By time: the relative error, the size that it is relative to, and whether it is still in doubt."""
 
     relative: Array
@@ -68,23 +68,23 @@ class Errors(NamedTuple):
     is_unsettled: NDArray[np.bool_]
 
 
-class Ladder:
+class DegreeHierarchy:
     """A solution of degree p, and those of p + 1, perhaps p + 2 and more, that measure its error."""
 
-    def __init__(self, solver: Solver, own: Computed, tol: float, times: Array | None = None) -> None:
+    def __init__(self, solver: Solver, own: DiscreteSolution, tol: float, times: Array | None = None) -> None:
         """The higher degrees are solved to `tol`, and for `times` if those are more than its own."""
         self._solver = solver
         self._tol = tol
         self._times = own.run.times if times is None else times
         self.own = own
         self.times = own.run.times
-        self.higher = list[Computed]()
-        self.climb()
+        self.higher = list[DiscreteSolution]()
+        self.raise_degree()
         # In an interval or a box, symmetry can make one more degree add nothing.
         if own.run.system.V.mesh.topology.cell_type.name not in ("triangle", "tetrahedron"):
-            self.climb()
+            self.raise_degree()
 
-    def climb(self) -> bool:
+    def raise_degree(self) -> bool:
         """Solve at the next degree, if there is one to afford. Tells whether it did."""
         system = self.own.run.system
         last = (self.higher or [self.own])[-1].run.system.method.degree
@@ -98,18 +98,18 @@ class Ladder:
         with diagnostics.collecting():  # They are those of the solution itself.
             self.higher.append(self._solver(system.problem, self._times, Galerkin(degree), self._tol))
         self.cells = Cellwise(self.higher[-1].run.system)
-        self.has_come_from_afar = np.zeros(0, dtype=bool)
+        self.has_pollution_error = np.zeros(0, dtype=bool)
         return True
 
-    def confirm(self) -> bool:
+    def add_second_degree(self) -> bool:
         """Add the second of the higher degrees. Tells whether that is new."""
-        return len(self.higher) < 2 and self.climb()
+        return len(self.higher) < 2 and self.raise_degree()
 
-    def values(self, solution: Computed, t: float) -> Array:
+    def values(self, solution: DiscreteSolution, t: float) -> Array:
         return self.cells.values(solution.run.system, solution.nodal(t))
 
-    def of_field(self) -> Errors:
-        """It also finds the times at which the error `has_come_from_afar`."""
+    def of_field(self) -> SpaceErrors:
+        """It also finds the times at which the error `has_pollution_error`."""
         rows = []
         cells = self.cells
         for t in self.times:
@@ -118,13 +118,13 @@ class Ladder:
             local = cells.total(cells.squares_above(best - own, 0))
             rows.append([cells.norm(best - own), tail, cells.norm(best), local])
         change, tail, sizes, local = np.array(rows).T
-        self.has_come_from_afar = local < (1 - FROM_AFAR) * change**2
+        self.has_pollution_error = local < (1 - FROM_AFAR) * change**2
         peak = max(sizes[self.times > 0].max(initial=0), self._initial_mean * np.sqrt(self._volume))
         # Rounding must stay below the errors that are sought, which are a hundred times those in time.
         least = DECAYED if carries_errors(self.own.run.system.problem) else _ROUNDING / (100 * self._tol)
         return self._errors(change, tail, np.maximum(sizes, min(least, DECAYED) * peak))
 
-    def of_quantity(self, quantity: Quantity) -> Errors:
+    def of_quantity(self, quantity: Quantity) -> SpaceErrors:
         with diagnostics.collecting():  # `observe` gives them.
             own, *between, best = (
                 each.run.observe(quantity, each.trajectory, self.times)
@@ -138,11 +138,11 @@ class Ladder:
         is_rounding = change + tail <= np.abs(blurred - best)
         return self._errors(change, tail, np.where(is_rounding, np.inf, sizes))
 
-    def _errors(self, change: Array, tail: Array, sizes: Array) -> Errors:
+    def _errors(self, change: Array, tail: Array, sizes: Array) -> SpaceErrors:
         absolute = change + _TAIL * tail if len(self.higher) > 1 else _MARGIN * change
         sizes = np.maximum(sizes, 1e-150)
         relative = absolute / sizes
-        return Errors(relative, sizes, relative > np.where(_TAIL * tail > change, _LARGE, _GROSS))
+        return SpaceErrors(relative, sizes, relative > np.where(_TAIL * tail > change, _LARGE, _GROSS))
 
     @cached_property
     def _volume(self) -> float:
@@ -161,7 +161,7 @@ class Ladder:
 class _Blurred(Trajectory):
     """A trajectory whose functionals are off by as much as rounding could make them."""
 
-    def __init__(self, run: Run, exact: Trajectory, initial_mean: float) -> None:
+    def __init__(self, run: RunContext, exact: Trajectory, initial_mean: float) -> None:
         self._comm = run.system.comm
         self._exact = exact
         self._initial_mean = initial_mean
@@ -176,10 +176,10 @@ class _Blurred(Trajectory):
         return values + _ROUNDING * (100 * terms + at_first)
 
 
-class Estimator:
+class SpaceErrorEstimator:
     """`Solution.space_error`. It solves when first asked, and keeps those solutions for other quantities."""
 
-    def __init__(self, solver: Solver, solution: Computed, tol: float) -> None:
+    def __init__(self, solver: Solver, solution: DiscreteSolution, tol: float) -> None:
         self._solver = solver
         self._solution = solution
         self._tol = tol
@@ -196,23 +196,23 @@ class Estimator:
             is_undefined = undefined(run.system, quantity, run.times)[0]
             if is_undefined.all():
                 return np.full(len(run.times), np.inf)
-            ladder = self._ladder
+            hierarchy = self._hierarchy
             if quantity is None:
-                errors = ladder.of_field()
-                if ladder.has_come_from_afar.any() and ladder.confirm():
-                    errors = ladder.of_field()
+                errors = hierarchy.of_field()
+                if hierarchy.has_pollution_error.any() and hierarchy.add_second_degree():
+                    errors = hierarchy.of_field()
             else:
-                ladder.confirm()
-                errors = ladder.of_quantity(quantity)
-                while errors.is_unsettled[~is_undefined].any() and ladder.climb():
-                    errors = ladder.of_quantity(quantity)
+                hierarchy.add_second_degree()
+                errors = hierarchy.of_quantity(quantity)
+                while errors.is_unsettled[~is_undefined].any() and hierarchy.raise_degree():
+                    errors = hierarchy.of_quantity(quantity)
         relative = np.where(is_undefined, np.inf, errors.relative)
         if quantity is None:
             self.of_field = relative
         return relative
 
     @cached_property
-    def _ladder(self) -> Ladder:
+    def _hierarchy(self) -> DegreeHierarchy:
         """The solution is found again, with less error in time. That also shows if its data have changed."""
         run, _, stats = self._solution
         system = run.system
@@ -228,7 +228,7 @@ class Estimator:
                 "The problem's data or its mesh have changed since the solve, perhaps through a loop "
                 "variable. Bind it, as in lambda x, k=k: k * x[0], or call space_error before it changes."
             )
-        return Ladder(self._solver, again, tol)
+        return DegreeHierarchy(self._solver, again, tol)
 
     def _noise(self, cells: Cellwise) -> float:
         """What is left of a solution that has decayed."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fracfem.adaptivity.cellwise import by_cell, probed_rate, rates
-from fracfem.adaptivity.estimate import Ladder, carries_errors
+from fracfem.adaptivity.estimate import DegreeHierarchy, carries_errors
 from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.matrix import Matrix
 from fracfem.checks import Array
@@ -24,22 +24,22 @@ _DUAL_RTOL = 1e-8
 PAST = np.r_[1 / 64, 1 / 16, np.arange(1, 9) / 8]
 
 
-class Blame:
+class ErrorIndicators:
     """Shares the squares of errors among this rank's cells. All shares of one error add up to it."""
 
-    def __init__(self, ladder: Ladder) -> None:
-        self._ladder = ladder
-        self._cells = ladder.cells
-        self._best = ladder.higher[-1]
+    def __init__(self, hierarchy: DegreeHierarchy) -> None:
+        self._hierarchy = hierarchy
+        self._cells = hierarchy.cells
+        self._best = hierarchy.higher[-1]
         self._system = self._best.run.system
-        self._degree = ladder.own.run.system.method.degree
+        self._degree = hierarchy.own.run.system.method.degree
         self._solver: tuple[int, float, Matrix, ShiftedSolver] | None = None
 
     def __call__(self, quantity: Quantity | None, excess: Array) -> Array:
         """`excess` is the error over what is allowed, by time. A cell answers for its largest share."""
         worst = np.zeros(len(owned_cells(self._system.V.mesh)))
         for index in self._telling_times(excess):
-            t = float(self._ladder.times[index])
+            t = float(self._hierarchy.times[index])
             shares = self._of_field(index, t) if quantity is None else self._of_quantity(quantity, t)
             worst = np.maximum(worst, excess[index] ** 2 * shares)
         return excess.max() ** 2 * self._normalised(worst)
@@ -48,21 +48,21 @@ class Blame:
         groups: dict[int, list[int]] = {}
         for index in np.argsort(-excess):
             if excess[index] > 1:
-                groups.setdefault(self._group(self._ladder.times[index]), []).append(int(index))
+                groups.setdefault(self._group(self._hierarchy.times[index]), []).append(int(index))
         return [index for group in groups.values() for index in group[:_TIMES_PER_SHIFT]]
 
     def _symbol(self, t: float) -> float:
         return probed_rate(self._system, t) if t > 0 else self._system.spectrum[1]
 
     def _group(self, t: float) -> int:
-        return int(np.log(self._symbol(t) / self._symbol(self._ladder.times[-1])) // np.log(_SHIFT_RANGE))
+        return int(np.log(self._symbol(t) / self._symbol(self._hierarchy.times[-1])) // np.log(_SHIFT_RANGE))
 
     def _of_field(self, index: int, t: float) -> Array:
         """Where the error lies, unless it has come from afar, as from a corner or from upstream."""
-        ladder = self._ladder
+        hierarchy = self._hierarchy
         system = self._system
-        error = ladder.values(self._best, t) - ladder.values(ladder.own, t)
-        if t == 0 or not (ladder.has_come_from_afar[index] or carries_errors(system.problem)):
+        error = hierarchy.values(self._best, t) - hierarchy.values(hierarchy.own, t)
+        if t == 0 or not (hierarchy.has_pollution_error[index] or carries_errors(system.problem)):
             return self._normalised(self._cells.squares_above(error, 0))
         local = self._roughness(t)
         own_share = min(_OVER_BEST**2 * self._cells.total(local) / self._cells.norm(error) ** 2, 0.5)
@@ -106,7 +106,7 @@ class Blame:
         return self._solver[1], self._solver[3]
 
     def _roughness(self, t: float) -> Array:
-        return self._cells.squares_above(self._ladder.values(self._best, t), self._degree)
+        return self._cells.squares_above(self._hierarchy.values(self._best, t), self._degree)
 
     def _past_roughness(self, t: float) -> Array:
         """A front or a pulse has left errors all along its way."""

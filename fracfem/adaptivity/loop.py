@@ -10,8 +10,8 @@ import numpy as np
 
 from fracfem import checks, diagnostics
 from fracfem.adaptivity import marking
-from fracfem.adaptivity.estimate import Computed, Errors, Ladder, Solver, carries_errors
-from fracfem.adaptivity.indicators import PAST, Blame
+from fracfem.adaptivity.estimate import DegreeHierarchy, DiscreteSolution, Solver, SpaceErrors, carries_errors
+from fracfem.adaptivity.indicators import PAST, ErrorIndicators
 from fracfem.adaptivity.singularities import singular_points, undefined
 from fracfem.adaptivity.transfer import Transfer, moved_problem, moved_quantity
 from fracfem.algebra.policy import SolverError
@@ -67,10 +67,10 @@ def checked_goals(goals: Any) -> list[Quantity]:
     return list(goals)
 
 
-class Round(NamedTuple):
+class MeshIteration(NamedTuple):
     """The solution on one mesh, with its errors by (goal, time) and the warnings that it gave."""
 
-    solution: Computed
+    solution: DiscreteSolution
     mesh: Refined
     errors: Array
     warnings: list[diagnostics.Diagnostic]
@@ -89,7 +89,7 @@ class Adaptation:
     goals: Sequence[Quantity | None]
     meshes: int = 0
 
-    def run(self, start: Refined | None = None) -> Round:
+    def run(self, start: Refined | None = None) -> MeshIteration:
         """`start` is a refinement of the problem's domain to go on from."""
         domain = self.problem.domain
         require_refinable(domain)
@@ -101,7 +101,7 @@ class Adaptation:
         obstacle = ""
         Transfer(mesh).problem(self.problem)  # What cannot be carried over is refused before any solve.
         while not obstacle:
-            mesh, latest, ladder = self._solve_or_refine(mesh)
+            mesh, latest, hierarchy = self._solve_or_refine(mesh)
             error = float(latest.errors.max())
             if best is None:
                 first = latest.warnings
@@ -112,14 +112,14 @@ class Adaptation:
             if stalls == _MOST_PATIENCE or (stalls and error < _LEAST_TOL):
                 obstacle = "Refining has stopped helping, as it does at rounding or for a value of 0 or ∞."
                 break
-            blame = self._blame(mesh, latest, ladder, everywhere=stalls >= _PATIENCE and error < 0.1)
-            del ladder  # Its memory serves the next round.
+            blame = self._blame(mesh, latest, hierarchy, everywhere=stalls >= _PATIENCE and error < 0.1)
+            del hierarchy  # Its memory serves the next round.
             mesh, obstacle = self._refined(mesh, blame, latest.solution.stats.unknowns)
         assert best is not None
         self._report(best, first, obstacle)
         return best
 
-    def _solve_or_refine(self, mesh: Refined) -> tuple[Refined, Round, Ladder]:
+    def _solve_or_refine(self, mesh: Refined) -> tuple[Refined, MeshIteration, DegreeHierarchy]:
         """On too coarse a mesh a front overshoots, and a reaction may then blow up where u does not."""
         for _ in range(_MOST_FAILURES if carries_errors(self.problem) else 0):
             try:
@@ -131,7 +131,7 @@ class Adaptation:
             mesh = finer.distributed()
         return mesh, *self._solve_on(mesh)
 
-    def _solve_on(self, mesh: Refined) -> tuple[Round, Ladder]:
+    def _solve_on(self, mesh: Refined) -> tuple[MeshIteration, DegreeHierarchy]:
         problem = moved_problem(mesh, self.problem)
         goals = self._goals_on(mesh)
         with diagnostics.collecting() as caught:
@@ -144,30 +144,33 @@ class Adaptation:
 
         looks_back = carries_errors(problem) and own.stats.error_estimate is not None
         times = np.union1d(self.times, self.times[-1] * PAST) if looks_back else None
-        ladder = Ladder(self.solver, own, self.tol, times)
-        errors = _errors(ladder, goals)
+        hierarchy = DegreeHierarchy(self.solver, own, self.tol, times)
+        errors = _errors(hierarchy, goals)
         # One more degree shows where to refine. Two must confirm a quantity, or an error from afar.
         is_doubtful = (
-            goals[0] is not None or ladder.has_come_from_afar[errors[0].relative > self.space_tol / 4].any()
+            goals[0] is not None
+            or hierarchy.has_pollution_error[errors[0].relative > self.space_tol / 4].any()
         )
-        if is_doubtful and _relative(errors).max() <= self.space_tol and ladder.confirm():
-            errors = _errors(ladder, goals)
+        if is_doubtful and _relative(errors).max() <= self.space_tol and hierarchy.add_second_degree():
+            errors = _errors(hierarchy, goals)
         if goals[0] is not None:
             self._follow_small_values(errors)
-        return Round(own, mesh, _relative(errors), caught), ladder
+        return MeshIteration(own, mesh, _relative(errors), caught), hierarchy
 
     def _goals_on(self, mesh: Refined) -> list[Quantity | None]:
         return [goal and moved_quantity(mesh, goal) for goal in self.goals]
 
-    def _follow_small_values(self, errors: list[Errors]) -> None:
+    def _follow_small_values(self, errors: list[SpaceErrors]) -> None:
         """Where a curve is far below its peak, the error in time must be smaller by as much."""
         sizes = [each.sizes[np.isfinite(each.sizes)] for each in errors]
         ratio = min((each.min() / each.max() for each in sizes if each.size), default=1.0)
         self.tol = min(self.tol, max(_TIME_SHARE * self.space_tol * ratio, _LEAST_TOL))
 
-    def _blame(self, mesh: Refined, latest: Round, ladder: Ladder, everywhere: bool) -> Array:
+    def _blame(
+        self, mesh: Refined, latest: MeshIteration, hierarchy: DegreeHierarchy, everywhere: bool
+    ) -> Array:
         """For all the leaves, on every rank."""
-        share = Blame(ladder)
+        share = ErrorIndicators(hierarchy)
         own = []
         for goal, errors in zip(self._goals_on(mesh), latest.errors, strict=True):
             with diagnostics.collecting():
@@ -206,7 +209,7 @@ class Adaptation:
             effort /= 2  # Grading, and keeping the mesh conforming, took the room.
         return mesh, f"The limit is {self._limit} unknowns, which the variable {LIMIT_VARIABLE} changes."
 
-    def _report(self, final: Round, first: list[diagnostics.Diagnostic], obstacle: str) -> None:
+    def _report(self, final: MeshIteration, first: list[diagnostics.Diagnostic], obstacle: str) -> None:
         error = final.errors.max()
         # What was found of the given mesh stands. Once the error is known to be small, oscillations are too.
         lasting_topics = set(Topic) - {Topic.MISSED_TOL, Topic.PECLET}
@@ -226,11 +229,11 @@ class Adaptation:
             )
 
 
-def _errors(ladder: Ladder, goals: Sequence[Quantity | None]) -> list[Errors]:
-    return [ladder.of_field() if goal is None else ladder.of_quantity(goal) for goal in goals]
+def _errors(hierarchy: DegreeHierarchy, goals: Sequence[Quantity | None]) -> list[SpaceErrors]:
+    return [hierarchy.of_field() if goal is None else hierarchy.of_quantity(goal) for goal in goals]
 
 
-def _relative(errors: list[Errors]) -> Array:
+def _relative(errors: list[SpaceErrors]) -> Array:
     """A quantity that is NaN, as `observe` will say, has no error to reduce."""
     return np.nan_to_num([each.relative for each in errors])
 

@@ -65,7 +65,7 @@ def warn_if_unresolved(system: System, times: Array) -> None:
 def _spread(system: System, t: float, read_at: float) -> Array:
     """The diffusion length over the spacing of the nodes, at each dof, for the K of one time."""
     dim = system.V.mesh.topology.dim
-    share = system.consistent_share
+    share = system.consistent_fraction
     on_regular_mesh = 2 * dim / (1 - share * dim / (dim + 2))  # h² K_ii / M_ii, for linear elements.
     return np.sqrt(np.maximum(rates(system, read_at), 0) / (on_regular_mesh * probed_rate(system, t)))
 

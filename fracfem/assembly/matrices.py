@@ -19,7 +19,7 @@ def assemble_into(matrix: Matrix, form: fem.Form, add: bool = False) -> Matrix:
 
 
 @logged("Assembly")
-def mass_matrix(form: fem.Form, consistent_share: float) -> Matrix:
+def mass_matrix(form: fem.Form, consistent_fraction: float) -> Matrix:
     """`θ M + (1 − θ) diag(M 1)` for a form's M. It keeps its zeros, and so has the sparsity of all others."""
     pattern = fem.create_sparsity_pattern(form)
     pattern.finalize()
@@ -30,9 +30,9 @@ def mass_matrix(form: fem.Form, consistent_share: float) -> Matrix:
     original.assemble()
     mat = original.duplicate(copy=True)
     original.destroy()
-    if consistent_share < 1:
+    if consistent_fraction < 1:
         lumped = mat.getRowSum()
-        lumped.scale(1 - consistent_share)
-        mat.scale(consistent_share)
+        lumped.scale(1 - consistent_fraction)
+        mat.scale(consistent_fraction)
         mat.setDiagonal(lumped, PETSc.InsertMode.ADD_VALUES)
     return Matrix(mat)

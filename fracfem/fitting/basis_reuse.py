@@ -37,11 +37,11 @@ class _Datum(NamedTuple):
     signal: Array
 
 
-class _UnlikeError(Exception):
+class _NoVariantError(Exception):
     """Raised on all ranks together."""
 
 
-class Likeness:
+class SystemSignature:
     """A copy of all that the solution of a linear system with separable data depends on."""
 
     def __init__(self, system: System, times: Array) -> None:
@@ -71,7 +71,7 @@ class Likeness:
             self._layout.append(signal.edges if signal else np.zeros(0))
             self._data[role, place] = _Datum(vector.copy(), signal.coefficients if signal else np.ones(1))
 
-    def variant_of(self, other: "Likeness") -> Equation | None:
+    def variant_of(self, other: "SystemSignature") -> Equation | None:
         """This system's equation in terms of the other's M, K and data, if it can be so written."""
         try:
             self._require(
@@ -82,7 +82,7 @@ class Likeness:
             of_mass = self._ratio(self._mass, other._mass)
             of_stiffness = self._common(list(map(self._ratio, self._stiffness, other._stiffness)))
             scales = {key: self._factor(datum, other._data[key]) for key, datum in self._data.items()}
-        except _UnlikeError:
+        except _NoVariantError:
             return None
         assert of_mass
         # The initial data are moments, which hold the capacity. The load of a lifting is a product with K.
@@ -94,7 +94,7 @@ class Likeness:
 
     def _require(self, holds_here: bool) -> None:
         if not reduce(self._comm, holds_here, MPI.MIN):
-            raise _UnlikeError
+            raise _NoVariantError
 
     def _ratio(self, new: _Entries, old: _Entries) -> float | None:
         """The factor, other than 0, that turns the old entries into the new. None if all of them are 0."""

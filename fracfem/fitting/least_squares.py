@@ -15,7 +15,7 @@ from fracfem.fitting.measurements import Measurements, Observe
 from fracfem.fitting.meshes import AdaptedFamily, check_mesh
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.predictors import Purpose, Settings, predictor
-from fracfem.fitting.result import Fit, FitStats, Model
+from fracfem.fitting.result import Fit, FitStats, FittedModel
 from fracfem.fitting.search import Optimum, search
 from fracfem.fitting.uncertainty import Linearisation
 from fracfem.model.problem import Problem
@@ -100,7 +100,9 @@ def fit(
         is_resolved = adapted.sees_curves
     linearised = Linearisation(objective, optimum)
     linearised.warn()
-    model = Model(objective.family.build(objective.values(optimum.x)), settings, linearised.trial.linear)
+    model = FittedModel(
+        objective.family.build(objective.values(optimum.x)), settings, linearised.trial.linear
+    )
     if not is_resolved:
         check_mesh(objective, linearised, model)
     return _result(objective, linearised, model, time.perf_counter() - started)
@@ -141,7 +143,7 @@ def _searched_on_finer_meshes(
     return objective, optimum
 
 
-def _result(objective: Objective, linearised: Linearisation, model: Model, seconds: float) -> Fit:
+def _result(objective: Objective, linearised: Linearisation, model: FittedModel, seconds: float) -> Fit:
     measured = objective.measurements
     trial = linearised.trial
     misses = trial.fitted - measured.values if measured.sigma is None else trial.residuals

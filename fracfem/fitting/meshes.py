@@ -19,7 +19,7 @@ from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.predictors import Settings
-from fracfem.fitting.result import Model
+from fracfem.fitting.result import FittedModel
 from fracfem.fitting.uncertainty import Linearisation
 from fracfem.geometry.refinement import Refined
 from fracfem.model.problem import Problem
@@ -76,7 +76,7 @@ def _placed(mesh: Refined, problem: Problem) -> Problem:
     return moved_problem(mesh.on(problem.domain), problem)
 
 
-def check_mesh(objective: Objective, linearised: Linearisation, model: Model) -> None:
+def check_mesh(objective: Objective, linearised: Linearisation, model: FittedModel) -> None:
     """Warn if a higher degree would move a parameter by more than its standard error."""
     measured = objective.measurements
     trial = linearised.trial

@@ -11,7 +11,7 @@ import numpy as np
 
 from fracfem import diagnostics
 from fracfem.checks import Array
-from fracfem.fitting.basis_reuse import Likeness
+from fracfem.fitting.basis_reuse import SystemSignature
 from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
@@ -161,7 +161,7 @@ class Predictor(ABC):
 class Assembling(Predictor):
     """Assembles each problem. If it is a variant of the last one, it takes over that one's basis."""
 
-    _last: tuple[Likeness, _SharedBasis] | None = None
+    _last: tuple[SystemSignature, _SharedBasis] | None = None
 
     def __call__(self, values: Values, purpose: Purpose) -> Array:
         settings = self._settings
@@ -178,16 +178,16 @@ class Assembling(Predictor):
         return self._measurements.points(curves)
 
     def _through_basis(self, job: Job, own: ReusableBasis, purpose: Purpose) -> Outcome:
-        likeness = Likeness(job.run.system, self._times)
+        signature = SystemSignature(job.run.system, self._times)
         # The next problem may need a new basis, so each step is accurate: no two bases share their errors.
         purpose = Purpose.FINAL if purpose is Purpose.STEP else purpose
-        if self._last and (variant := likeness.variant_of(self._last[0])):
+        if self._last and (variant := signature.variant_of(self._last[0])):
             shared = self._last[1]
             trajectory = self._trajectory(shared, variant, purpose)
         else:
             shared = _SharedBasis(job, own)
             if purpose is Purpose.FINAL:
-                self._last = likeness, shared
+                self._last = signature, shared
             needed = Purpose.SCAN if purpose is Purpose.SCAN else Purpose.FINAL
             trajectory = self._trajectory(shared, Equation(job.run.system.derivative), needed)
         basis = shared.basis

@@ -32,7 +32,7 @@ _STEP = 1e-3
 _UNCHANGED = 1e-3
 
 
-class Estimate(NamedTuple):
+class DerivedParameter(NamedTuple):
     """A derived parameter."""
 
     value: float
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
         return f"{self.value:.4g} ± {self.stderr:.2g}"
 
 
-class Model(NamedTuple):
+class FittedModel(NamedTuple):
     """The fitted problem, how it is solved, and the amplitude and offset."""
 
     problem: Problem
@@ -122,7 +122,7 @@ class Fit:
     fitted: Array
     stats: FitStats
     _measurements: Measurements = field(repr=False)
-    _model: Model = field(repr=False)
+    _model: FittedModel = field(repr=False)
 
     @property
     def residuals(self) -> Array:
@@ -161,7 +161,7 @@ class Fit:
             return {curve.name: values for curve, values in zip(measured.curves, curves, strict=True)}
         return curves[0] if measured.form == "one" else np.array(curves)
 
-    def derived(self, function: Callable[..., float]) -> Estimate:
+    def derived(self, function: Callable[..., float]) -> DerivedParameter:
         """A function of the parameters, as `(value, stderr)`. The error takes in their correlations.
 
         Args:
@@ -184,7 +184,7 @@ class Fit:
                 change = at(self.values | {name: value + step}) - at(self.values | {name: value - step})
                 spreads[index] = change / (2 * step) * error if change else 0.0
         variance = np.inf if np.isinf(spreads).any() else spreads @ self.correlation @ spreads
-        return Estimate(at(self.values), float(np.sqrt(max(variance, 0))))
+        return DerivedParameter(at(self.values), float(np.sqrt(max(variance, 0))))
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
         """A confidence interval from the linearised model. It uses Student's t if the noise was estimated.
@@ -253,7 +253,7 @@ class Fit:
 
     def __str__(self) -> str:
         return "\n".join(
-            f"{name} = {Estimate(value, self.stderr[name])}" for name, value in self.values.items()
+            f"{name} = {DerivedParameter(value, self.stderr[name])}" for name, value in self.values.items()
         )
 
 

@@ -23,7 +23,7 @@ def _require_unchanged(trace: Trace) -> None:
         )
 
 
-class Run:
+class RunContext:
     def __init__(self, system: System, times: Array) -> None:
         self.system = system
         self.times = times

@@ -15,7 +15,7 @@ from fracfem.integrators.trajectory import Samples, Trajectory
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import collective, on_root
 from fracfem.results import charts, pictures, tables
-from fracfem.results.run import Run
+from fracfem.results.run import RunContext
 from fracfem.results.series import SeriesWriter, series_path
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Solution:
 
     def __init__(
         self,
-        run: Run,
+        run: RunContext,
         times: Array,
         trajectory: Trajectory,
         stats: Stats,
@@ -277,7 +277,7 @@ class Snapshot:
         [0.01, 1.0]
     """
 
-    def __init__(self, run: Run, t: float, state: Array) -> None:
+    def __init__(self, run: RunContext, t: float, state: Array) -> None:
         self.t = t
         self.u = run.field(state, t)
         self._run = run

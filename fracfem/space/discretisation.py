@@ -38,7 +38,7 @@ class Discretisation:
         PETSc.garbage_cleanup(self.comm)  # Frees what earlier runs have dropped.
         require_communicators(self.comm, self)
         self.domain.check_if_moved()
-        self.consistent_share = method._consistent_share(self.domain)
+        self.consistent_fraction = method._consistent_fraction(self.domain)
         self.V = lagrange_space(self.domain, method.degree)
         self.data = detached(data_of(problem))
         self.medium = Medium(self.V, self.domain, self.data)
@@ -53,7 +53,7 @@ class Discretisation:
         if self.global_size < index_map.size_global:
             rows = (self.free + index_map.local_range[0]).astype(PETSc.IntType)
             self.rows = PETSc.IS().createGeneral(rows, self.comm)
-        self.full_mass = self.medium.mass_matrix(self.consistent_share)
+        self.full_mass = self.medium.mass_matrix(self.consistent_fraction)
         self.stiffness = Stiffness(self.V, self.domain, self.data, self.boundary, self.medium, self.full_mass)
         self.mass, self._stiffness = self.restrict(self.full_mass), self.restrict(self.stiffness.at(0.0))
         self._time = 0.0

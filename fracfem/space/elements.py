@@ -63,7 +63,7 @@ class SpaceMethod:
                 f"{type(self).__name__} needs degree 1, not {self.degree}. Use Galerkin(degree)."
             )
 
-    def _consistent_share(self, domain: Domain) -> float:
+    def _consistent_fraction(self, domain: Domain) -> float:
         """θ."""
         raise NotImplementedError
 
@@ -83,7 +83,7 @@ class Galerkin(SpaceMethod):
         63
     """
 
-    def _consistent_share(self, domain: Domain) -> float:
+    def _consistent_fraction(self, domain: Domain) -> float:
         return 1.0
 
 
@@ -102,7 +102,7 @@ class LumpedMass(SpaceMethod):
         True
     """
 
-    def _consistent_share(self, domain: Domain) -> float:
+    def _consistent_fraction(self, domain: Domain) -> float:
         return 0.0
 
 
@@ -125,7 +125,7 @@ class FiniteVolume(SpaceMethod):
         array([0.047])
     """
 
-    def _consistent_share(self, domain: Domain) -> float:
+    def _consistent_fraction(self, domain: Domain) -> float:
         topology = domain.mesh.topology
         if not is_affine(domain.mesh):
             name = topology.cell_type.name

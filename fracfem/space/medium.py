@@ -44,9 +44,9 @@ class Medium:
             self.k = self.partition.expression
         self.mass_weights = [self.capacity and self.capacity.expression, self.k]
 
-    def mass_matrix(self, consistent_share: float) -> Matrix:
+    def mass_matrix(self, consistent_fraction: float) -> Matrix:
         form = integral(product, [], [self._V] * 2, self._cells, self.mass_weights)
-        return mass_matrix(form, consistent_share)
+        return mass_matrix(form, consistent_fraction)
 
     def capacity_within(self, regions: Sequence[Name]) -> Density:
         """c on the cells that lie in all of these regions, and 0 elsewhere."""

@@ -36,7 +36,7 @@ _REMEMBERED_TIMES = 20
 _UNDERSHOOT = 1e-3
 
 
-class _Term(NamedTuple):
+class _NonlinearTerm(NamedTuple):
     """A source on cells, an inflow on facets, or a diffusivity."""
 
     expression: Any
@@ -84,7 +84,7 @@ class NonlinearTerms:
             if term.is_diffusivity
         ]
 
-    def _collect(self, space: Discretisation, reaction: Callable[[Any], Any] | None) -> list[_Term]:
+    def _collect(self, space: Discretisation, reaction: Callable[[Any], Any] | None) -> list[_NonlinearTerm]:
         """The diffusivities come last."""
         u = self._p if self._k is None else self._k * self._p
         cells = Support.of_cells(space.domain)
@@ -99,10 +99,12 @@ class NonlinearTerms:
         with collective(self._comm):
             for name, function, support in given:
                 shapes = ((), matrix) if name == "diffusivity" else ((),)
-                terms.append(_Term(expression_of(name, function, u, shapes), support, name == "diffusivity"))
+                terms.append(
+                    _NonlinearTerm(expression_of(name, function, u, shapes), support, name == "diffusivity")
+                )
         return terms
 
-    def _form(self, term: _Term, is_guarded: bool = False) -> ufl.Form:
+    def _form(self, term: _NonlinearTerm, is_guarded: bool = False) -> ufl.Form:
         p = self._p
         support = term.support
         domain = term.support.domain

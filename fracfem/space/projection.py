@@ -30,7 +30,7 @@ def project(space: Discretisation, pieces: Sequence[Piece], boundary_values: Arr
     cells = Support.of_cells(space.domain)
     projection = space.method.projection
     medium = space.medium
-    if projection == "own" or (projection == "l2" and space.consistent_share == 1):
+    if projection == "own" or (projection == "l2" and space.consistent_fraction == 1):
         return Load(space.V, pieces, cells, medium.capacity)()
     if projection == "ritz" and space.data.nonlinear_diffusivity:
         raise ValueError(

@@ -42,7 +42,7 @@ _ENERGY_TERMS = ("diffusivity", "absorption")
 _CROSSING = "velocity across interfaces"
 
 
-class _Term(NamedTuple):
+class _StiffnessTerm(NamedTuple):
     """The coefficients of the terms that share a name and a patch add up to one datum."""
 
     name: str
@@ -68,7 +68,7 @@ class Stiffness:
         self._domain = domain
         self._medium = medium
         self._warned = False
-        self._terms: list[_Term] = []
+        self._terms: list[_StiffnessTerm] = []
         cells = Patch(Support.of_cells(domain), V)
         for name, integrand in _ON_CELLS.items():
             self._add_terms(name, integrand, getattr(data, name), cells)
@@ -110,12 +110,12 @@ class Stiffness:
         groups, general = group_by_time(pieces)
         for factor, group in groups:
             coefficient = kind(patch.space, group, patch.support, None)
-            self._terms.append(_Term(name, integrand, coefficient, factor, False))
+            self._terms.append(_StiffnessTerm(name, integrand, coefficient, factor, False))
         if general:
             coefficient = kind(patch.space, general, patch.support, 0.0)
-            self._terms.append(_Term(name, integrand, coefficient, None, True))
+            self._terms.append(_StiffnessTerm(name, integrand, coefficient, None, True))
 
-    def _form(self, term: _Term, u: fem.Function | None = None) -> fem.Form:
+    def _form(self, term: _StiffnessTerm, u: fem.Function | None = None) -> fem.Form:
         """The term's bilinear form, or its linear form with u in place of the trial function."""
         coefficient = term.coefficient
         operands = [coefficient.expression, *([] if u is None else [u])]
@@ -157,7 +157,7 @@ class Stiffness:
         ]
         return self._matrix.blank().set_sum(*terms)
 
-    def _energy_terms(self) -> list[tuple[_Term, float]]:
+    def _energy_terms(self) -> list[tuple[_StiffnessTerm, float]]:
         self.at(0.0)
         pairs = zip(self._terms, self._factors(0.0), strict=True)
         return [(term, factor) for term, factor in pairs if term.name in _ENERGY_TERMS]

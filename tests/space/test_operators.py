@@ -23,7 +23,7 @@ def test_finite_volume_mass_integrates_over_control_volumes(dim):
     )
     cell = ff.Domain(mesh.create_mesh(SELF, np.arange(dim + 1)[None], element, np.eye(dim + 1, dim, -1)))
     form = integral(product, [], [lagrange_space(cell, 1)] * 2, Support.of_cells(cell))
-    computed = dense(mass_matrix(form, ff.FiniteVolume()._consistent_share(cell)))
+    computed = dense(mass_matrix(form, ff.FiniteVolume()._consistent_fraction(cell)))
     barycentric = np.random.default_rng(0).dirichlet(np.ones(dim + 1), 2_000_000)
     sampled = np.eye(dim + 1)[barycentric.argmax(axis=1)].T @ barycentric / len(barycentric)
     assert computed * math.factorial(dim) == pytest.approx(sampled, abs=6e-4)
