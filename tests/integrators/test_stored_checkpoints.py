@@ -1,0 +1,70 @@
+"""Checkpoints of format 2, as the release at commit 62a1db1 wrote them, still resume.
+
+As a script, this file writes the checkpoints of the cases that it is given. That made the stored files, with
+the release on the path, and on two ranks for the case of that name. Never write them again with newer code.
+"""
+
+import json
+import shutil
+import sys
+import zipfile
+from pathlib import Path
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import fracfem as ff
+
+FOLDER = Path(__file__).parent / "checkpoints"
+TIMES = [0.3, 1]  # One output is in the checkpoint, and one comes after it.
+TOL = 1e-6
+GAMMA = ff.CurveDelta([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)], closed=True)
+ROUGH = {"derivative": ff.Caputo(0.5), "initial": GAMMA, "source": ff.Separable(np.cos, lambda x: x[0])}
+REACTING = {
+    "derivative": ff.Caputo(0.7),
+    "initial": 0.5,
+    "reaction": lambda u: u * (1 - u),
+    "source": lambda x, t: np.cos(3 * t * x[0]),
+}
+WAVE = {"derivative": ff.Caputo(1.5), "initial": lambda x: x[0] * x[1], "initial_rate": 2}
+# The problem, the method, and the step after which the checkpoint was written.
+CASES = {
+    "BDF_full": (ROUGH, ff.BDF(3, 30, history="full"), 20),
+    "BDF_compressed": (ROUGH, ff.BDF(5, 90, history="compressed"), 70),
+    "BDF_two_ranks": (ROUGH | {"boundary": ff.Dirichlet(lambda x, t: t * x[1])}, ff.BDF(2, 30), 20),
+    "GradedL1": (ROUGH, ff.GradedL1(90, history="compressed"), 70),
+    "PetrovGalerkin": (ROUGH, ff.PetrovGalerkin(90, "compressed"), 70),
+    "RadauCQ": (ROUGH, ff.RadauCQ(2, 30), 20),
+    "DiscontinuousGalerkin": (ROUGH, ff.DiscontinuousGalerkin(1, 30), 24),
+    "AdaptiveSteps": (REACTING, ff.AdaptiveSteps(), 14),
+    "wave": (WAVE, ff.BDF(2, 300, history="compressed"), 200),
+    "wave_AdaptiveSteps": (WAVE, ff.AdaptiveSteps(), 10),
+}
+
+
+def solve(case, comm=MPI.COMM_SELF, checkpoint=None):
+    data, method, _ = CASES[case]
+    problem = ff.Problem(ff.unit_square(4, comm), **data)
+    return ff.solve(problem, TIMES, method=method, tol=TOL, checkpoint=checkpoint)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_it_resumes_to_the_answer_of_an_unbroken_run(case, tmp_path):
+    path = shutil.copy(FOLDER / f"format2_{case}.ckpt", tmp_path)
+    with zipfile.ZipFile(path) as archive:
+        assert json.loads(archive.read("header.json"))["version"] == 2
+    resumed = solve(case, checkpoint=path)
+    unbroken = solve(case)
+    assert 0 < resumed.stats.linear_solves < unbroken.stats.linear_solves
+    # Given steps repeat themselves to rounding. Adaptive ones may differ from the release's, within tol.
+    allowed = TOL if isinstance(CASES[case][1], ff.AdaptiveSteps) else 1e-10
+    for t in TIMES:
+        expected = unbroken.at(t).x.array
+        assert np.abs(resumed.at(t).x.array - expected).max() < allowed * np.abs(expected).max()
+
+
+if __name__ == "__main__":
+    for case in sys.argv[1:]:
+        solve(case, MPI.COMM_WORLD, ff.Checkpoint(FOLDER / f"format2_{case}.ckpt", steps=CASES[case][2]))
