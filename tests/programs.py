@@ -1,8 +1,11 @@
 """Running the docs' snippets and the demos, today's or released ones."""
 
 import contextlib
+import ctypes.util
+import os
 import re
 import shutil
+import sys
 import warnings
 
 from support import mpirun, run_code
@@ -30,3 +33,15 @@ def run_demo(demo, folder, says, files, ranks):
     result = mpirun(ranks, demo, "--output", folder)
     assert len(re.findall(says, result.stdout, re.DOTALL)) == 1
     assert all((folder / name).stat().st_size for name in ["u.pvd", *files])
+
+
+def assert_picture(path, output):
+    """A demo may say "No picture" only on a machine without OpenGL, and never in CI."""
+    has_opengl = (
+        sys.platform != "linux"
+        or os.environ.get("DISPLAY")
+        or any(map(ctypes.util.find_library, ["OSMesa", "EGL_mesa", "EGL_nvidia"]))
+    )
+    if has_opengl or os.environ.get("CI") or "No picture" not in output:
+        assert "No picture" not in output
+        assert path.read_bytes().startswith(b"\x89PNG")

@@ -10,6 +10,7 @@ import fracfem as ff
 import heat
 import rough
 from oracles import GAMMA, inverse_laplace, ml
+from programs import assert_picture
 from support import ROOT, mpirun, run_code
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -165,4 +166,4 @@ def test_the_demo_draws_the_adapted_mesh(tmp_path):
     output = mpirun(2, ROOT / "demos/delta_gamma.py", "--space-tol", 1e-3, "--output", tmp_path).stdout
     errors = re.findall(r"(\S+) in space", output)
     assert len(errors) == 3 and max(map(float, errors)) < 1e-3
-    assert "No picture" in output or (tmp_path / "mesh.png").stat().st_size
+    assert_picture(tmp_path / "mesh.png", output)

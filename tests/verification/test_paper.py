@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import fracfem as ff
+from programs import assert_picture
 from support import ENVIRONMENT, ROOT, mpirun
 
 DEMO = ROOT / "demos/delta_gamma.py"
@@ -72,7 +73,7 @@ def test_the_demo_on_two_ranks(tmp_path):
     assert published.split()[-2:] == ["5.37e-2", "1.56e-2"]
     assert float(ours.split()[-3]) == pytest.approx(1.482e-2, rel=0.01)
     assert (tmp_path / "results/delta_gamma/u.pvd").read_text().count("<DataSet") >= 20
-    assert (tmp_path / "results/delta_gamma/u.png").exists() or "No picture" in output
+    assert_picture(tmp_path / "results/delta_gamma/u.png", output)
 
 
 def test_the_demo_warns_of_frames_that_are_over_one_percent_off(tmp_path):
