@@ -13,12 +13,13 @@ from fracfem.checks import Array
 from fracfem.model.quantities import Quantity
 from fracfem.results.solution import Solution
 
+type Form = Literal["one", "list", "dict"]
 type Observable = Quantity | Callable[[Solution], ArrayLike]
 type Observe = Observable | Sequence[Observable] | Mapping[str, Observable]
 
 
 class Curve(NamedTuple):
-    """What was measured, and when. `times` are as given, with those of missing data."""
+    """What was measured, and when. `times` are in the given order, and include those of missing values."""
 
     name: str
     observable: Observable
@@ -30,7 +31,7 @@ class Curve(NamedTuple):
         solution.times = times
         if isinstance(self.observable, Quantity):
             return solution.observe(self.observable)
-        values = _floats("What observe returns", self.observable(solution))
+        values = arrays.read("What observe returns", self.observable(solution))
         if values.shape != solution.times.shape:
             raise ValueError(
                 f"A function in observe must give one value for each of the solution's {len(solution.times)} "
@@ -47,7 +48,7 @@ class Measurements:
     """
 
     curves: tuple[Curve, ...]
-    form: Literal["one", "list", "dict"]
+    form: Form
     is_present: NDArray[np.bool_]
     curve: NDArray[np.integer]
     times: Array
@@ -56,50 +57,37 @@ class Measurements:
 
     @classmethod
     def of(cls, observe: Any, times: Any, data: Any, sigma: Any) -> "Measurements":
-        form: Literal["one", "list", "dict"]
-        if isinstance(observe, Mapping):
-            form = "dict"
-            names = list(observe)
-            observables = list(observe.values())
-            given = {"times": times, "data": data, "sigma": sigma}
-            times, data, sigma = (_by_name(argument, values, names) for argument, values in given.items())
-        elif isinstance(observe, Sequence):
-            form = "list"
-            observables = list(observe)
-            names = [_name(each, f"curve {index + 1}") for index, each in enumerate(observe)]
-        else:
-            form = "one"
-            names = [_name(observe, "observed")]
-            observables = [observe]
-            times = [times]
-            data = [data]
-            sigma = None if sigma is None else [sigma]
-        if not observables or not all(_is_observable(each) for each in observables):
-            raise TypeError(
-                "observe must be a quantity such as Integral(), a function of a Solution, or a list or a "
-                f"dict of these, not {observe!r}."
-            )
-        count = len(observables)
-        each_times = [arrays.times(t) for t in _per_curve("times", times, count)]
-        each_values = [_floats("data", values) for values in _per_curve("data", data, count)]
-        for t, values in zip(each_times, each_values, strict=True):
-            if values.shape != t.shape:
-                raise ValueError(
-                    f"data must have one value for each time: {len(t)}, not shape {values.shape}."
-                )
-        values = np.concatenate(each_values)
+        """A row without a time or without a value is skipped."""
+        form, names, observables = _observables(observe)
+        given = {"times": times, "data": data, "sigma": 1.0 if sigma is None else sigma}
+        # A list in observe has no names, but the columns of a data frame may have.
+        labels = names if form == "dict" else arrays.column_labels(data)
+        columns = [
+            [values] if form == "one" else _per_curve(argument, values, labels, len(names), form == "dict")
+            for argument, values in given.items()
+        ]
+        tables = list(map(_table, *columns))
+        row_count = sum(map(len, tables))
+        tables = [table[~np.isnan(table[:, 0])] for table in tables]
+        each_times = [arrays.times(table[:, 0]) for table in tables]
+        all_times, values, errors = np.vstack(tables).T
         if np.isinf(values).any():
             raise ValueError("data must be finite, or NaN where a value is missing.")
-        if not (keep := ~np.isnan(values)).all():
-            diagnostics.warn(
-                f"Skipped {np.count_nonzero(~keep)} of {len(keep)} data, which are missing.", UserWarning
-            )
-        curve = np.repeat(np.arange(count), [len(t) for t in each_times])
-        errors = None if sigma is None else _standard_errors(sigma, each_times)[keep]
-        if errors is not None and not (np.isfinite(errors) & (errors > 0)).all():
+        keep = ~np.isnan(values)
+        if skipped := row_count - np.count_nonzero(keep):
+            diagnostics.warn(f"Skipped {skipped} of {row_count} data, which are missing.", UserWarning)
+        errors = errors[keep]
+        if not (np.isfinite(errors) & (errors > 0)).all():
             raise ValueError("sigma must be positive and finite wherever there are data.")
-        curves = tuple(map(Curve, names, observables, each_times))
-        return cls(curves, form, keep, curve[keep], np.concatenate(each_times)[keep], values[keep], errors)
+        return cls(
+            curves=tuple(map(Curve, names, observables, each_times)),
+            form=form,
+            is_present=keep,
+            curve=np.repeat(np.arange(len(names)), list(map(len, tables)))[keep],
+            times=all_times[keep],
+            values=values[keep],
+            sigma=None if sigma is None else errors,
+        )
 
     @property
     def run_times(self) -> Array:
@@ -109,6 +97,29 @@ class Measurements:
     def points(self, curves: Sequence[Array]) -> Array:
         """From the values of each curve at its own times, those that have a datum."""
         return np.concatenate(curves)[self.is_present]
+
+
+def _observables(observe: Any) -> tuple[Form, list[Any], list[Observable]]:
+    """The form in which `observe` came, the names of its curves, and what each observes."""
+    form: Form
+    if isinstance(observe, Mapping):
+        form = "dict"
+        names = list(observe)
+        observables = list(observe.values())
+    elif isinstance(observe, Sequence):
+        form = "list"
+        names = [_name(each, f"curve {index + 1}") for index, each in enumerate(observe)]
+        observables = list(observe)
+    else:
+        form = "one"
+        names = [_name(observe, "observed")]
+        observables = [observe]
+    if not observables or not all(map(_is_observable, observables)):
+        raise TypeError(
+            "observe must be a quantity such as Integral(), a function of a Solution, or a list or a "
+            f"dict of these, not {observe!r}."
+        )
+    return form, names, observables
 
 
 def _is_observable(candidate: Any) -> bool:
@@ -121,53 +132,50 @@ def _name(observable: Any, fallback: str) -> str:
     return fallback if name in ("", "<lambda>") else name
 
 
-def _by_name(argument: str, values: Any, names: list[str]) -> Any:
-    """A dict or a data frame, as a list in the order of `names`. Anything else stays as it is."""
-    if not (isinstance(values, Mapping) or hasattr(values, "columns")):
-        return values
-    if missing := [name for name in names if name not in values]:
-        raise ValueError(f"{argument} has no entry {missing[0]!r}, which observe names.")
-    return [values[name] for name in names]
+def _per_curve(argument: str, values: Any, names: list[Any], count: int, is_named: bool) -> list[Any]:
+    """One entry for each of `count` curves, by label if there are labels, and else by position.
+
+    `names` are the labels of the curves, which observe gives if it `is_named`, and else the data do.
+    """
+    if isinstance(values, Mapping) and not is_named:
+        raise TypeError(f"{argument} can be a dict only if observe is one.")
+    columns = arrays.column_labels(values)
+    # The rows of a Series stand for times, or for curves as those of `frame.std()` do.
+    rows = arrays.row_labels(values) if argument == "sigma" else []
+    words = {row for row in rows if isinstance(row, str)}
+    has_curves_as_rows = words.intersection(names) or (is_named and len(words) == count)
+    labels = columns or rows
+    if (is_named and columns) or has_curves_as_rows or (len(names) == count and set(labels) == set(names)):
+        if missing := [name for name in names if name not in labels]:
+            raise ValueError(f"{argument} has no entry {missing[0]!r}, which names a curve.")
+        entries = [values[name] for name in names]
+    else:
+        entries = _by_position(argument, [values[label] for label in columns] or values, count)
+    if len(entries) != count:
+        raise ValueError(f"{argument} must hold one curve for each of the {count} quantities in observe.")
+    return entries
 
 
-def _floats(name: str, values: Any) -> Array:
-    try:
-        return np.ma.filled(np.ma.array(values, dtype=np.float64), np.nan)
-    except (TypeError, ValueError):
-        raise TypeError(f"{name} must hold numbers, with NaN or None where one is missing.") from None
+def _by_position(argument: str, values: Any, count: int) -> list[Any]:
+    """A table has a row for each curve, or else a column. Other times or sigmas serve all curves."""
+    entries = list(values) if np.iterable(values) else []
+    if any(map(np.iterable, entries)):
+        return entries if len(entries) == count else list(arrays.read(argument, entries).T)
+    if argument == "sigma" and len(entries) == count:
+        return entries
+    return [values] if argument == "data" else [values] * count
 
 
-def _is_list(values: Any) -> bool:
-    return np.iterable(values)
-
-
-def _per_curve(name: str, values: Any, count: int) -> list[Any]:
-    """A number or a flat list serves all curves. A table has a row for each, or else a column."""
-    if isinstance(values, Mapping):
-        raise TypeError(f"{name} can be a dict only if observe is one.")
-    if hasattr(values, "columns"):  # A data frame.
-        values = [values[column] for column in values.columns]
-    if not _is_list(values) or not any(_is_list(row) for row in values):
-        if name == "data" and count > 1:
-            raise ValueError(f"data must hold one curve for each of the {count} quantities in observe.")
-        return [values] * count
-    if len(values) == count:
-        return list(values)
-    if all(_is_list(row) and len(row) == count for row in values):
-        return list(_floats(name, values).T)
-    raise ValueError(f"{name} must hold one curve for each of the {count} quantities in observe.")
-
-
-def _standard_errors(sigma: Any, each_times: list[Array]) -> Array:
-    count = len(each_times)
-    one_a_curve = (
-        _is_list(sigma)
-        and len(sigma) == count
-        and not (isinstance(sigma, Mapping) or hasattr(sigma, "columns"))
-    )
-    parts = []
-    for t, part in zip(each_times, sigma if one_a_curve else _per_curve("sigma", sigma, count), strict=True):
-        if (errors := _floats("sigma", part)).shape not in ((), t.shape):
-            raise ValueError("sigma must be a number, or one for each curve, or one for each value.")
-        parts.append(np.broadcast_to(errors, t.shape))
-    return np.concatenate(parts)
+def _table(times: Any, data: Any, sigma: Any) -> Array:
+    """The time, the value and the standard deviation of each point of one curve, in three columns."""
+    arrays.warn_if_misaligned(times=times, data=data, sigma=sigma)
+    times = np.atleast_1d(arrays.read("times", times))
+    data = arrays.read("data", data)
+    sigma = arrays.read("sigma", sigma)
+    if times.ndim != 1:
+        raise ValueError(f"times must be a flat list for each curve, not of shape {times.shape}.")
+    if data.shape != times.shape:
+        raise ValueError(f"data must have one value for each time: {len(times)}, not shape {data.shape}.")
+    if sigma.shape not in ((), times.shape):
+        raise ValueError("sigma must be a number, or one for each curve, or one for each value.")
+    return np.column_stack(np.broadcast_arrays(times, data, sigma))

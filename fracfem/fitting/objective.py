@@ -96,7 +96,8 @@ class Objective:
                 trial = self.evaluate(x, purpose)
                 return trial if np.isfinite(trial.residuals @ trial.residuals) else None
         except Exception as error:
-            self.failures = self.failures + 1
+            _raise_if_interrupted(error)
+            self.failures += 1
             self.failure = error.with_traceback(None)
             return None
 
@@ -163,3 +164,12 @@ class Objective:
             best = ", ".join(f"{name} = {v:.4g}" for name, v in (self.values(x) | trial.linear).items())
             self._progress.set_postfix_str(f"rms {misfit:.3g} at {best}", refresh=False)
         self._progress.update()
+
+
+def _raise_if_interrupted(error: Exception) -> None:
+    """A compiled library may turn a Ctrl-C in one of its callbacks into an error of its own."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        cause = cause.__cause__ or cause.__context__

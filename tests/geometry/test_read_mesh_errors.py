@@ -10,6 +10,7 @@ import pytest
 from fracfem.geometry.readers import read_mesh
 from geometry.meshes import samples
 from geometry.meshes.samples import ABAQUS, FIXTURES, SQUARE, gmsh_text
+from support import run_code
 
 PLATE = (FIXTURES / "plate_41.msh").read_text(encoding="utf-8")
 HALF = gmsh_text(SQUARE, [(2, 1, 1, 2, 3)])
@@ -159,3 +160,15 @@ def test_an_abaqus_file_cut_between_elements_gives_a_warning(tmp_path):
     (tmp_path / "cut.inp").write_text(ABAQUS[ABAQUS.index("*Node") : ABAQUS.index("3, 10, 50")])
     with pytest.warns(UserWarning, match="may be truncated"):
         read_mesh(tmp_path / "cut.inp")
+
+
+def test_a_path_object_in_sys_path_does_no_harm(tmp_path):
+    """VTK's process is started once, so this needs a new program."""
+    (tmp_path / "a.obj").write_text("v 0 0 0\nv 1 0 0\nv 0 1 0\nf 1 2 3\n")
+    code = """
+        import pathlib, sys
+        import fracfem as ff
+        sys.path.append(pathlib.Path.cwd())
+        print(ff.read_mesh("a.obj").mesh.geometry.x.shape)
+    """
+    assert "(3, 3)" in run_code(1, code, cwd=tmp_path).stdout
