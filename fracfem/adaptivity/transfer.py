@@ -95,6 +95,7 @@ class Transfer:
         new = fem.Function(fem.functionspace(domain.mesh, kind))
         if not element.interpolation_is_identity:
             raise _refusal(name, "a Function whose degrees of freedom are not values at points")
+        old.x.scatter_forward()  # The user may have set only the owned dofs.
         components = V.dofmap.bs
         values = leaves.roots.gather(old.x.array.reshape(-1, components)[V.dofmap.list])  # (root, dof, comp.)
         basis = tabulate(element, leaves.in_root(rows, element.points))[0]  # (cell, new dof, old dof)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -14,8 +15,9 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import has_type
 from ufl.corealg.traversal import unique_pre_traversal
 
+from fracfem import arrays
 from fracfem.assembly.supports import Support, in_regions
-from fracfem.assembly.vectors import Accumulator
+from fracfem.assembly.vectors import Accumulator, update_ghosts
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, chunks, push_forward
 from fracfem.laplace.time_factor import not_finite
@@ -39,20 +41,33 @@ def call(piece: Piece, x: Array, t: float | None, gdim: int = 0) -> Array:
         # As from math.sin(x) or ufl.exp(c). The user's own error keeps its type and its traceback.
         error.add_note(f"{piece.argument} was called with x of shape {points.shape}. {OF_X_REMEDY}")
         raise
-    if raw is None or np.iscomplexobj(values := np.asarray(_rectangular(raw, count))):
+    rectangular = _rectangular(raw, count)
+    if raw is None or np.iscomplexobj(rectangular):
         raise TypeError(f"{piece.argument} must return real numbers, not {raw!r}.")
+    values = arrays.read(f"What {piece.argument} returns", rectangular)
+    values = _points_first(piece, values, points, gdim)
+    if piece.entry:
+        values = piece.entry.tensor(piece.argument, values, is_scalar=values.ndim == 1)
+    elif piece.argument == "velocity" and values.ndim == 1 and gdim > 1:
+        raise ValueError(f"velocity must have {gdim} components, but is a scalar.")
+    return values.reshape(x.shape[:-1] + values.shape[1:])
+
+
+def _points_first(piece: Piece, values: Array, points: Array, gdim: int) -> Array:
+    """What a function has returned, as a scalar, a vector or a matrix for each point."""
+    count = points.shape[1]
     if values.shape in ((), (count,), (1, count)):
-        return np.broadcast_to(values.astype(np.float64).ravel(), count).reshape(x.shape[:-1])
+        return np.broadcast_to(values.ravel(), count)
     if gdim and values.shape[-1] == count:
         if values.shape[:-1] in ((gdim, gdim), (gdim**2,)) and piece.argument == "diffusivity":
-            return np.moveaxis(values, -1, 0).reshape(*x.shape[:-1], gdim, gdim).astype(np.float64)
+            return np.moveaxis(values, -1, 0).reshape(count, gdim, gdim)
         if values.shape[:-1] in ((gdim,), (3,)) and piece.argument == "velocity":
-            return values[:gdim].T.reshape(*x.shape[:-1], gdim).astype(np.float64)
+            return values[:gdim].T
     remedy = f" {OF_X_REMEDY}" if values.shape == points.shape else ""
     raise ValueError(f"{piece.argument} returned shape {values.shape} for x of shape {points.shape}.{remedy}")
 
 
-def _rectangular(raw: object, count: int) -> object:
+def _rectangular(raw: Any, count: int) -> Any:
     """Lets a list of components mix numbers and arrays, as in `lambda x: (x[1], 0)`."""
     if not isinstance(raw, list | tuple) or len(raw) == count > 9:
         return raw
@@ -77,14 +92,14 @@ class Sampler:
         self._cells = support.cells
         self._points = points
         self._gdim = gdim
-        self._parts = [
-            (
-                piece,
-                np.flatnonzero(in_regions(support.domain, support.cells, piece.regions)),
-                fem.Expression(piece.value, points, self._mesh.comm) if piece.is_ufl else None,
-            )
-            for piece in pieces
-        ]
+        self._parts = []
+        for piece in pieces:
+            rows = np.flatnonzero(in_regions(support.domain, support.cells, piece.regions))
+            expression = None
+            if piece.is_ufl:
+                update_ghosts(piece.value)
+                expression = fem.Expression(piece.value, points, self._mesh.comm)
+            self._parts.append((piece, rows, expression))
 
     def __call__(self, t: float | None = None) -> Array:
         """Values of shape (cells, points, ...). Among matrices, a scalar stands for a multiple of I."""

@@ -15,7 +15,7 @@ from fracfem.assembly.fields import as_callable, call, may_jump, require_finite
 from fracfem.assembly.forms import integral, product
 from fracfem.assembly.locate import embedded, extremes, point_load, polyline_rule
 from fracfem.assembly.supports import Support
-from fracfem.assembly.vectors import assemble, owned_size
+from fracfem.assembly.vectors import assemble, owned_size, update_ghosts
 from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.symmetry import swept
@@ -78,6 +78,7 @@ def _assembler(V: fem.FunctionSpace, piece: Piece, support: Support, density: De
     if not (piece.is_ufl or piece.is_constant):
         return Cubature(V, piece, support, density)
     function = fem.Constant(V.mesh, float(value)) if piece.is_constant else value
+    update_ghosts(function)
 
     def assembled(t: float | None) -> Array:
         vector = assemble(integral(product, [function], [V], support, [density and density.expression]))

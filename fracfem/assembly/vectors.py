@@ -1,7 +1,9 @@
 """Moving between DOLFINx's ghosted vectors and plain arrays of this rank's own entries."""
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
+from ufl.algorithms.analysis import extract_coefficients
 
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
@@ -45,3 +47,9 @@ def assign(function: fem.Function, values: Array) -> fem.Function:
     function.x.array[: len(values)] = values
     function.x.scatter_forward()
     return function
+
+
+def update_ghosts(expression: ufl.core.expr.Expr) -> None:
+    """A user may have set only the owned dofs of the Functions in it, as a bare KSP solve does."""
+    for function in extract_coefficients(expression):
+        function.x.scatter_forward()

@@ -87,9 +87,13 @@ class Family:
 
 def _number(datum: Datum) -> float | None:
     """The datum's value, if it is one number. So is a velocity of one component."""
-    if isinstance(datum, tuple | np.ndarray) and np.size(np.asarray(datum, dtype=object)) == 1:
-        datum = np.asarray(datum, dtype=object).item()
-    return 0.0 if datum is None else float(datum) if isinstance(datum, Real) else None
+    if isinstance(datum, np.ndarray):
+        datum = datum.tolist()
+    while isinstance(datum, list | tuple) and len(datum) == 1:
+        datum = datum[0]
+    if datum is None:
+        return 0.0
+    return float(datum) if isinstance(datum, Real) else None
 
 
 def _own_values(problem: Problem) -> Values:
@@ -131,7 +135,7 @@ def _times(factor: float, values: Datum) -> Datum:
     """The components of a vector may be a mix of numbers and arrays."""
     if isinstance(values, list | tuple):
         return [_times(factor, part) for part in values]
-    return factor * np.asarray(values)
+    return factor * np.asanyarray(values)
 
 
 def _check_velocity(problem: Problem) -> None:

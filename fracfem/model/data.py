@@ -1,16 +1,19 @@
 """The forms that data may take, and their reduction to a flat sum of pieces."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from numbers import Real
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from fracfem import arrays
+from fracfem.checks import Array
 from fracfem.geometry.domain import Domain, Name
 from fracfem.laplace.table import Table
 from fracfem.laplace.time_factor import TimeFactor
@@ -52,6 +55,29 @@ class Separable:
         object.__setattr__(self, "datum", frozen(self.datum))
 
 
+class Entry(NamedTuple):
+    """The place of a Python function in a list that has the layout of a vector or a matrix.
+
+    Only a call tells whether it gives that one entry, or a whole tensor of which the list is the sum.
+
+    Attributes:
+        unit: The tensor that is 1 at this place, and 0 elsewhere.
+        are_scalar: What is known so far of the list's entries, all of which share this set.
+    """
+
+    unit: Array
+    are_scalar: set[bool]
+
+    def tensor(self, argument: str, values: Array, is_scalar: bool) -> Array:
+        self.are_scalar.add(is_scalar)
+        if len(self.are_scalar) > 1:
+            raise ValueError(
+                f"{argument} lists both scalars and values of shape {self.unit.shape}. Give scalars "
+                "as its entries, or else whole values to be added."
+            )
+        return np.multiply.outer(values, self.unit) if is_scalar else values
+
+
 @dataclass(frozen=True, eq=False)
 class Piece:
     """One summand of a datum: `factor(t) · value`, on the cells that lie in all of `regions`."""
@@ -61,6 +87,14 @@ class Piece:
     regions: tuple[Name, ...] = ()
     factor: TimeFactor | None = None
     takes_time: bool = False
+    entry: Entry | None = None
+
+    @property
+    def shape(self) -> Shape | None:
+        """That of the value. It is None if only a call can tell."""
+        if self.entry:
+            return self.entry.unit.shape
+        return self.value.shape if self.is_constant else getattr(self.value, "ufl_shape", None)
 
     @property
     def is_measure(self) -> bool:
@@ -87,6 +121,9 @@ def frozen(datum: Datum) -> Datum:
     """A copy that later changes to the user's lists, dicts and arrays do not reach."""
     if isinstance(datum, Mapping):
         return MappingProxyType({key: frozen(value) for key, value in datum.items()})
+    # NumPy stores Functions as objects, as np.diag([f, g]) does.
+    if isinstance(datum, np.ndarray) and datum.dtype == object and any(map(callable, datum.flat)):
+        return frozen(datum.tolist())
     if isinstance(datum, list | tuple):
         return tuple(map(frozen, datum))
     return datum.copy() if isinstance(datum, np.ndarray) else datum
@@ -102,8 +139,11 @@ def pieces(
     nonlinear: bool = False,
     shapes: tuple[Shape, ...] = ((),),
 ) -> tuple[Piece, ...]:
-    """Check a datum and flatten it to its non-zero summands, whose values have one of `shapes`."""
-    found = tuple(_flatten(Piece(argument, datum), domain, tensors=shapes != ((),)))
+    """Check a datum and flatten it to its non-zero summands, whose values have one of `shapes`.
+
+    The last of `shapes` is that of the vectors or matrices which a list may spell out.
+    """
+    found = tuple(_flatten(Piece(argument, datum), domain, shapes[-1]))
     for piece in found:
         if piece.varies_in_time and not time:
             raise TypeError(f"{argument} cannot depend on time. Give a lambda x:, not a function of t.")
@@ -115,31 +155,32 @@ def pieces(
             raise TypeError(f"{argument} cannot be a measure. Only initial data and sources can.")
         if piece.is_measure and piece.regions:
             raise TypeError(f"{argument} has a measure inside a dict of regions. Put it in a list beside it.")
-        shape = piece.value.shape if piece.is_constant else getattr(piece.value, "ufl_shape", None)
-        if piece.is_constant and not piece.value.any():
-            continue
-        if shape is not None and shape not in shapes and (shape, shapes) != ((), ((1,),)):
+        shape = piece.shape
+        is_velocity_in_1d = shape == () and shapes == ((1,),)
+        if shape is not None and shape not in shapes and not is_velocity_in_1d:
             allowed = " or ".join("scalar" if s == () else f"of shape {s}" for s in shapes)
             remedy = f" {input_hints.TABLE_REMEDY}" if piece.is_constant and time and shape else ""
             raise ValueError(f"{argument} must be {allowed}, not of shape {shape}.{remedy}")
-    return tuple(piece for piece in found if not piece.is_constant or piece.value.any())
+    return found
 
 
-def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
+def _flatten(piece: Piece, domain: Domain, shape: Shape) -> Iterator[Piece]:
+    """The non-zero summands. `shape` is that of the vectors or matrices that the datum may hold, or ()."""
     argument = piece.argument
     value = piece.value
     input_hints.refuse_table(argument, value, domain.regions)
-    if isinstance(value, Real | np.ndarray) or (tensors and _holds_only_numbers(value)):
-        yield replace(piece, value=arrays.finite(argument, value))
+    if isinstance(value, Real | np.ndarray) or _is_array_of_numbers(value, shape):
+        array = arrays.finite(argument, value)
+        if array.any():
+            yield replace(piece, value=array)
     elif isinstance(value, list | tuple):
-        for summand in input_hints.summands(argument, value):
-            yield from _flatten(replace(piece, value=summand), domain, tensors)
+        yield from _flatten_list(piece, domain, shape)
     elif isinstance(value, Mapping):
         domain.regions.require_disjoint(argument, list(value))
         for name, part in value.items():
-            yield from _flatten(replace(piece, value=part, regions=(*piece.regions, name)), domain, tensors)
+            yield from _flatten(replace(piece, value=part, regions=(*piece.regions, name)), domain, shape)
     elif isinstance(value, Table):
-        yield from _flatten(replace(piece, value=Separable(value, 1.0)), domain, tensors)
+        yield from _flatten(replace(piece, value=Separable(value, 1.0)), domain, shape)
     elif isinstance(value, Separable):
         if piece.factor is not None:
             raise TypeError(
@@ -147,15 +188,16 @@ def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
             )
         rows = tuple(value.factor.times.tolist()) if isinstance(value.factor, Table) else ()
         factor = TimeFactor(argument, value.factor, value.breakpoints + rows)
-        yield from _flatten(replace(piece, value=value.datum, factor=factor), domain, tensors)
+        yield from _flatten(replace(piece, value=value.datum, factor=factor), domain, shape)
     elif isinstance(value, ufl.core.expr.Expr):
         meshes = ufl.domain.extract_domains(value)
         if any(mesh != domain.mesh.ufl_domain() for mesh in meshes):
             raise ValueError(f"{argument} is defined on another mesh than the problem's.")
-        if not meshes:
+        if meshes:
+            yield piece
+        else:
             entries = [float(value[index] if index else value) for index in np.ndindex(value.ufl_shape)]
-            piece = replace(piece, value=np.reshape(entries, value.ufl_shape))
-        yield piece
+            yield from _flatten(replace(piece, value=np.reshape(entries, value.ufl_shape)), domain, shape)
     elif isinstance(value, Measure):
         if isinstance(value, FacetDelta):
             domain.boundaries.require(value.name)
@@ -172,10 +214,64 @@ def _flatten(piece: Piece, domain: Domain, tensors: bool) -> Iterator[Piece]:
         )
 
 
-def _holds_only_numbers(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return len(value) > 0 and all(map(_holds_only_numbers, value))
-    return isinstance(value, Real)
+def _flatten_list(piece: Piece, domain: Domain, shape: Shape) -> Iterator[Piece]:
+    """A list of scalars in the layout of a tensor is `Σ entry_ij E_ij`, and any other is a plain sum."""
+
+    def flattened(values: Sequence[Any]) -> list[list[Piece]]:
+        return [list(_flatten(replace(piece, value=value), domain, shape)) for value in values]
+
+    if shape and any(_entries(summand, shape) for summand in piece.value):
+        return chain(*flattened(piece.value))
+    size = math.prod(shape)
+    entries = _entries(piece.value, shape)
+    if size == 1 or not entries:
+        if len(shape) == 2:
+            input_hints.refuse_matrix_of_other_size(piece.argument, piece.value, shape)
+        return chain(*flattened(input_hints.summands(piece.argument, piece.value)))
+    by_entry = flattened(entries)
+    shapes = {part.shape for part in chain(*by_entry)}
+    if any(shapes):  # It holds a whole tensor.
+        return chain(*by_entry)
+    are_scalar = {True} if () in shapes else set()
+    units = np.eye(size).reshape(size, *shape)
+    return (
+        _as_entry(part, Entry(unit, are_scalar))
+        for unit, parts in zip(units, by_entry, strict=True)
+        for part in parts
+    )
+
+
+def _as_entry(piece: Piece, entry: Entry) -> Piece:
+    if piece.is_constant:
+        return replace(piece, value=piece.value * entry.unit)
+    if piece.is_ufl:
+        return replace(piece, value=piece.value * ufl.as_tensor(entry.unit.tolist()))
+    if piece.is_nonlinear:
+        raise TypeError(f"{piece.argument} has a Nonlinear as an entry. Put the matrix inside its function.")
+    return replace(piece, entry=entry)
+
+
+def _entries(value: Any, shape: Shape) -> list[Any]:
+    """Those of nested lists whose outer levels have this shape, row by row. Any other value has none."""
+    entries = [value]
+    for length in shape:
+        are_lists = all(isinstance(row, list | tuple | np.ndarray) and np.iterable(row) for row in entries)
+        if not are_lists or any(len(row) != length for row in entries):
+            return []
+        entries = list(chain(*entries))
+    return entries
+
+
+def _is_array_of_numbers(value: Any, shape: Shape) -> bool:
+    """Whether it is meant as one vector or matrix of numbers, though its shape may be wrong."""
+    if not shape or not isinstance(value, list | tuple):
+        return False
+    rows = all(_is_list_of_numbers(row) for row in value)
+    return _is_list_of_numbers(value) or (rows and len(value) > 0)
+
+
+def _is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) > 0 and all(isinstance(x, Real) for x in value)
 
 
 def takes_time(argument: str, function: Callable) -> bool:

@@ -18,11 +18,11 @@ OF_X_REMEDY = (
     "A function of x gets all three coordinates at once: write lambda x: f(x[0]). For a function of time, "
     f"write Separable(f, 1). {SOLUTION_REMEDY}"
 )
-_INTERPOLATORS = ("scipy.interpolate", "numpy.polynomial", "numpy.lib._polynomial")  # Their modules.
+_INTERPOLATOR_MODULES = ("scipy.interpolate", "numpy.polynomial", "numpy.lib._polynomial")
 
 
 def summands(argument: str, entries: Sequence[Any]) -> Sequence[Any]:
-    """Those of a list. Bare numbers, or rows that each begin with one, are a table more often than a sum."""
+    """The summands of a list. It warns of bare numbers, or rows that begin with one: they suggest a table."""
     rows = [entry if isinstance(entry, list | tuple) else [entry] for entry in entries]
     begin_with_numbers = all(len(row) > 0 and isinstance(row[0], Real) for row in rows)
     if len(rows) < 2 or not begin_with_numbers or len(set(map(len, rows))) > 1:
@@ -33,6 +33,16 @@ def summands(argument: str, entries: Sequence[Any]) -> Sequence[Any]:
         UserWarning,
     )
     return [entry for row in rows for entry in row]
+
+
+def refuse_matrix_of_other_size(argument: str, rows: Sequence[Any], shape: tuple[int, ...]) -> None:
+    """Nobody writes a sum as a symmetric square of summands."""
+    size = len(rows)
+    if size < 2 or not all(isinstance(row, list | tuple) and len(row) == size for row in rows):
+        return
+    mirrored = [(rows[i][j], rows[j][i]) for i in range(size) for j in range(i)]
+    if all(a is b or (isinstance(a, Real) and isinstance(b, Real) and a == b) for a, b in mirrored):
+        raise ValueError(f"{argument} must be scalar or of shape {shape}, not of shape {(size, size)}.")
 
 
 def refuse_table(argument: str, datum: Any, regions: Container[Any]) -> None:
@@ -50,7 +60,7 @@ def refuse_table(argument: str, datum: Any, regions: Container[Any]) -> None:
 def refuse_interpolator(argument: str, function: Callable) -> None:
     """Each takes its points in a layout of its own, and some would accept ours with another meaning."""
     caller = next(kind for kind in type(function).__mro__ if "__call__" in vars(kind))
-    if caller.__module__.startswith(_INTERPOLATORS):
+    if caller.__module__.startswith(_INTERPOLATOR_MODULES):
         raise TypeError(
             f"{argument} is a {type(function).__name__}, which does not say what it is a function of. With f "
             "for it, write lambda x: f(x[0]) along x, lambda x: f(x[:2].T) over points in the plane, or "

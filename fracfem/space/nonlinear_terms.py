@@ -20,7 +20,7 @@ from fracfem.algebra.profiling import logged
 from fracfem.assembly.forms import weighted
 from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.supports import Support
-from fracfem.assembly.vectors import assemble, assign
+from fracfem.assembly.vectors import assemble, assign, update_ghosts
 from fracfem.checks import Array
 from fracfem.geometry.cells import push_forward
 from fracfem.model.boundary import Neumann
@@ -102,6 +102,8 @@ class NonlinearTerms:
                 terms.append(
                     _NonlinearTerm(expression_of(name, function, u, shapes), support, name == "diffusivity")
                 )
+        for term in terms:
+            update_ghosts(term.expression)
         return terms
 
     def _form(self, term: _NonlinearTerm, is_guarded: bool = False) -> ufl.Form:
