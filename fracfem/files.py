@@ -32,7 +32,7 @@ def _is_stream(path: Path) -> bool:
     return path.exists() and not (path.is_file() or path.is_dir())
 
 
-def _is_named(file: BinaryIO, path: Path) -> bool:
+def _is_at_path(file: BinaryIO, path: Path) -> bool:
     """Whether `path` still leads to this open file."""
     try:
         return os.path.samestat(os.fstat(file.fileno()), path.stat())
@@ -45,7 +45,7 @@ def remove_if_abandoned(partial: Path) -> None:
     # NFS locks only what is open for writing, but the file may have been left read-only.
     with suppress(OSError), partial.open("r+b" if os.access(partial, os.W_OK) else "rb") as file:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        if _is_named(file, partial):
+        if _is_at_path(file, partial):
             partial.unlink()
 
 
@@ -53,7 +53,8 @@ def remove_if_abandoned(partial: Path) -> None:
 def partial_file(final: Path) -> Iterator[BinaryIO]:
     """A new hidden file beside `final`, which no other process uses. It is removed unless it was renamed."""
     for attempt in itertools.count():
-        partial = final.with_name(f".{final.name}{f'.{attempt}' if attempt else ''}.partial")
+        number = f".{attempt}" if attempt else ""
+        partial = final.with_name(f".{final.name}{number}.partial")
         remove_if_abandoned(partial)
         try:
             file = partial.open("xb")
@@ -62,14 +63,14 @@ def partial_file(final: Path) -> Iterator[BinaryIO]:
         with file:
             with suppress(OSError):  # Some file systems have no locks.
                 fcntl.flock(file, fcntl.LOCK_EX)
-            if not _is_named(file, partial):  # Before the lock, another process took it for abandoned.
+            if not _is_at_path(file, partial):  # Before the lock, another process took it for abandoned.
                 continue
             try:
                 with suppress(OSError):  # The file may be new, or its file system may have no permissions.
                     shutil.copymode(final, partial)
                 yield file
             finally:
-                if _is_named(file, partial):
+                if _is_at_path(file, partial):
                     partial.unlink()
             return
 

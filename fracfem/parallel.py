@@ -25,17 +25,17 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         error = caught
     first = np.array([comm.size if error is None else comm.rank])
     comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
-    culprit = int(first[0])
-    if culprit == comm.size:
+    failed_rank = int(first[0])
+    if failed_rank == comm.size:
         return
-    shared = lasting(comm).bcast(_portable(error) if comm.rank == culprit else None, root=culprit)
+    received = lasting(comm).bcast(_picklable(error) if comm.rank == failed_rank else None, root=failed_rank)
     if error is not None:
         raise error
-    shared.add_note(f"Raised on rank {culprit}.")
-    raise shared
+    received.add_note(f"Raised on rank {failed_rank}.")
+    raise received
 
 
-def _portable(error: Exception | None) -> Exception:
+def _picklable(error: Exception | None) -> Exception:
     try:
         return pickle.loads(pickle.dumps(error))
     except Exception:
@@ -64,8 +64,8 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     """A communicator of the same ranks that outlives any mesh, for PETSc's objects and for pickles.
 
     In parallel, petsc4py only queues the objects that Python drops, on their communicator. Each mesh has one
-    of its own, so a queue left there would never be emptied. And mpi4py hangs a lock on a communicator that
-    has sent a pickle: freeing that while an exception unwinds the stack leaves mpi4py deadlocked.
+    of its own, so a queue left there would never be emptied. And mpi4py attaches a lock to a communicator
+    that has sent a pickle: freeing that while an exception unwinds the stack leaves mpi4py deadlocked.
     """
     for known in _LASTING:
         if MPI.Comm.Compare(known, comm) in (MPI.IDENT, MPI.CONGRUENT):
@@ -74,9 +74,10 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
     return _LASTING[-1]
 
 
-_SPARE_COMMUNICATORS = 96  # Several times what a mesh and a run on it take.
-# Asking MPI costs as much as a small solve, and so few meshes and runs cannot have used them up.
-_FEW_HOLDERS = 24
+# This is several times what a mesh and a run on it take.
+_SPARE_COMMUNICATORS = 96
+# Asking MPI costs as much as a small solve, and this number of meshes and runs cannot use them up.
+_UNCHECKED_HOLDERS = 24
 _HOLDERS = WeakSet[object]()
 
 
@@ -86,7 +87,7 @@ def require_communicators(comm: MPI.Comm, holder: object) -> None:
     `holder` lives as long as the mesh or the run that is about to take some.
     """
     _HOLDERS.add(holder)
-    if reduce(comm, len(_HOLDERS) <= _FEW_HOLDERS or _has_spare_communicators(), MPI.MIN):
+    if reduce(comm, len(_HOLDERS) <= _UNCHECKED_HOLDERS or _has_spare_communicators(), MPI.MIN):
         return
     gc.collect()
     if not reduce(comm, _has_spare_communicators(), MPI.MIN):

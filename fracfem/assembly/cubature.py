@@ -2,7 +2,7 @@
 
 A simplex on which f is close to a polynomial gets a Gauss rule. Any other is cut where f jumps along its
 edges, which is exact for a flat interface. If the parts are still rough, it is halved and tried again,
-and so are its neighbours, into which a corner or a bulge may reach unseen.
+and so are its neighbours, into which a corner or a bulge may radii unseen.
 """
 
 from functools import cache
@@ -30,35 +30,38 @@ from fracfem.model.data import Piece
 from fracfem.parallel import collective, lasting, reduce
 
 _SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
-# The Gauss rule is exact this far beyond twice the element's degree. Points get dear with the dimension.
+# The Gauss rule is exact this far beyond twice the element's degree. Its cost grows with the dimension.
 _EXTRA_DEGREE = {1: 12, 2: 6, 3: 4}
-# Simplices in one call of f. Their points then take a few megabytes.
+# One call of f takes this number of simplices, whose points fill a few megabytes.
 _BATCH = 4096
 
-# A simplex is rough if the misfit of a polynomial exceeds this share of f's range in it (theory, eq. 1.6).
+# A simplex is rough if the misfit of a polynomial exceeds this fraction of f's range in it (theory, eq. 1.6).
 _MISFIT_OF_RANGE = 0.02
-# As shares of |f|: a misfit below the first is rounding, and one above the second is rough for any range.
+# A misfit below this fraction of |f| is rounding, even if f is nearly constant.
 _ROUNDING_MISFIT = 1e-11
+# A misfit above this fraction of |f| is rough for any range, or a steep slope could hide a jump.
 _ROUGH_MISFIT = 1e-3
 
-# The errors that are left alone, as shares of the largest |f| times a reference cell. A curved jump in 3D
-# cannot afford the finer one, nor can a source that is integrated at every step.
+# An error below this fraction of the largest |f| times a reference cell is below the default tol.
 _FINE_TOLERANCE = 1e-9
+# A curved jump in 3D cannot afford the fine tolerance, nor can a source that is integrated at every step.
 _COARSE_TOLERANCE = 1e-6
 # Halving stops at about this many simplices, counted over all ranks so that the partition does not matter.
 _BUDGET = 80_000
+# A function of time is integrated again at every step, so it gets fewer.
 _BUDGET_AT_EVERY_STEP = 10_000
-# What one rough simplex costs of the budget: it brings its neighbours, and all come in halves.
+# One rough simplex takes this much of the budget, since it and all its neighbours are halved.
 _COST_OF_HALVING = 10
-# So many halvings in each direction leave 1e-9 of a cell's width.
+# This number of halvings in each direction leaves 1e-9 of a cell's width.
 _MOST_HALVINGS = 30
-# A neighbour lies within so many radii. The odd number keeps a regular mesh off ties, which rounding would
-# break by the partition.
+# A neighbour lies within this number of radii. It is no round number, since on a regular mesh that would
+# give ties, which rounding would break by the partition.
 _NEIGHBOUR_RADII = 1.37
 
-# Points keep these barycentric distances from the faces, so that a jump along a face is on neither side.
-# Those that test for roughness keep the larger one, so that they do not see a jump that has been cut along.
-_RIM_INSET = 1e-7
+# The points that test for roughness keep this barycentric distance from the faces, so that they do not see
+# a jump that has been cut along.
+_ROUGHNESS_INSET = 1e-7
+# The points that locate a jump keep this distance, so that a jump along a face is on neither side.
 _CUT_INSET = 1e-11
 # Bisection finds a jump to 2^(−41) = 5e-13 of an edge, well within those insets.
 _BISECTION_BITS = 41
@@ -66,7 +69,7 @@ _BISECTION_BITS = 41
 _SLIVER_SIZE = 1e-9
 
 
-class _Rule(NamedTuple):
+class _GaussRule(NamedTuple):
     """Barycentric points: those of a Gauss rule, then one just inside each vertex and mid-edge."""
 
     points: Array  # (point, vertex)
@@ -75,32 +78,32 @@ class _Rule(NamedTuple):
 
 
 @cache
-def _rule(dim: int, degree: int) -> _Rule:
+def _rule(dim: int, degree: int) -> _GaussRule:
     if dim == 0:
-        return _Rule(np.ones((1, 1)), np.ones(1), np.zeros((1, 1)))
+        return _GaussRule(np.ones((1, 1)), np.ones(1), np.zeros((1, 1)))
     exactness = 2 * degree + _EXTRA_DEGREE[dim]
     points, weights = basix.make_quadrature(_SIMPLEX[dim], exactness)
-    rim = [(a + b) / 2 for a, b in combinations_with_replacement(np.eye(dim + 1), 2)]
+    on_boundary = [(a + b) / 2 for a, b in combinations_with_replacement(np.eye(dim + 1), 2)]
     gauss_points = np.c_[1 - points.sum(axis=1), points]
-    barycentric = np.vstack([gauss_points, _shrunk(np.array(rim), _RIM_INSET)])
+    barycentric = np.vstack([gauss_points, _shrunk(np.array(on_boundary), _ROUGHNESS_INSET)])
     polynomials = basix.tabulate_polynomials(
         basix.PolynomialType.legendre, _SIMPLEX[dim], exactness // 2, barycentric[:, 1:].copy()
     )
     best_fit = np.linalg.pinv(polynomials) @ polynomials
-    return _Rule(barycentric, weights, np.eye(len(barycentric)) - best_fit)
+    return _GaussRule(barycentric, weights, np.eye(len(barycentric)) - best_fit)
 
 
 def _shrunk(barycentric: Array, amount: float) -> Array:
-    """The points moved towards the centre by this share of the way."""
+    """The points moved towards the centre by this fraction of the way."""
     return barycentric + amount * (1 / barycentric.shape[1] - barycentric)
 
 
-def _finite(values: Array) -> Array:
+def _zero_at_poles(values: Array) -> Array:
     """With 0 for what is not finite: f may have a pole at a vertex, where no Gauss point lies."""
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-class _Estimate(NamedTuple):
+class _Pass(NamedTuple):
     """The moments over some simplices, the centres and errors of those that were cut, and the largest |f|."""
 
     moments: Accumulator
@@ -121,8 +124,10 @@ class Cubature:
         self._density = density
         self._rule = _rule(support.dim, V.element.basix_element.degree)
         self._budget = _BUDGET_AT_EVERY_STEP if piece.takes_time else _BUDGET
-        self._negligible = _COARSE_TOLERANCE if piece.takes_time or support.dim == 3 else _FINE_TOLERANCE
-        self._roots = [
+        self._relative_tolerance = (
+            _COARSE_TOLERANCE if piece.takes_time or support.dim == 3 else _FINE_TOLERANCE
+        )
+        self._first_batches = [
             Simplices(cells[rows], vertices)
             for cells, vertices in support.reference_simplices()
             for rows in chunks(len(cells), _BATCH)
@@ -130,22 +135,22 @@ class Cubature:
 
     def __call__(self, t: float | None = None) -> Array:
         comm = lasting(self._V.mesh.comm)
-        batches = self._roots
+        batches = self._first_batches
         with collective(comm):
             latest = self._integrate(batches, t)
-        tolerance = self._negligible * reduce(comm, latest.scale, MPI.MAX)
+        tolerance = self._relative_tolerance * reduce(comm, latest.scale, MPI.MAX)
         total = Accumulator(self._V)
         budget = self._budget
         for _ in range(_MOST_HALVINGS * self._support.dim):
             centres = latest.centres[latest.errors > tolerance]
             if not 0 < _COST_OF_HALVING * reduce(comm, len(centres)) <= budget:
                 break
-            unsettled = KDTree(np.concatenate(lasting(comm).allgather(centres)))
+            inaccurate = KDTree(np.concatenate(comm.allgather(centres)))
             with collective(comm):
-                settled, batches = self._halve_near(batches, unsettled)
-                total.merge(self._integrate(settled, t).moments)
+                finished, batches = self._halve_near(batches, inaccurate)
+                total.merge(self._integrate(finished, t).moments)
                 latest = self._integrate(batches, t)
-            budget -= lasting(comm).allreduce(sum(len(batch.cells) for batch in batches))
+            budget -= comm.allreduce(sum(len(batch.cells) for batch in batches))
         total.merge(latest.moments)
         return total.total()
 
@@ -158,7 +163,7 @@ class Cubature:
         halves = joined([batch.take(near).halves() for batch, near in masks])
         return far, [halves.take(rows) for rows in chunks(len(halves.cells), _BATCH)]
 
-    def _integrate(self, batches: list[Simplices], t: float | None) -> _Estimate:
+    def _integrate(self, batches: list[Simplices], t: float | None) -> _Pass:
         """One pass: a Gauss rule on each smooth simplex, and on the parts of each rough one."""
         sums = Accumulator(self._V)
         centres = [np.zeros((0, 3))]
@@ -177,7 +182,7 @@ class Cubature:
                 self._add(sums, parts, values)
                 centres.append(self._corners(rough).mean(axis=1))
                 errors.append(np.bincount(parents, roughness * parts.size()))
-        return _Estimate(sums, np.concatenate(centres), np.concatenate(errors), scale)
+        return _Pass(sums, np.concatenate(centres), np.concatenate(errors), scale)
 
     def _corners(self, simplices: Simplices) -> Array:
         return self._physical(simplices, np.eye(simplices.vertices.shape[1]))
@@ -185,8 +190,8 @@ class Cubature:
     def _is_near(self, simplices: Simplices, tree: KDTree) -> NDArray[np.bool_]:
         corners = self._corners(simplices)
         centres = corners.mean(axis=1)
-        reach = _NEIGHBOUR_RADII * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
-        return tree.query(centres, distance_upper_bound=2 * reach.max())[0] <= reach
+        radii = _NEIGHBOUR_RADII * np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        return tree.query(centres, distance_upper_bound=2 * radii.max())[0] <= radii
 
     def _physical(self, simplices: Simplices, barycentric: Array) -> Array:
         """Coordinates by (simplex, point, axis)."""
@@ -209,7 +214,7 @@ class Cubature:
             is_sliver = simplices.size() < _SLIVER_SIZE
             values = np.where(np.isinf(values) & is_sliver[:, None], 0, values)
         inner = require_finite(self._piece, values[:, :count], x[:, :count], t)
-        misfit = np.abs(_finite(values) @ self._rule.misfit).max(axis=1)
+        misfit = np.abs(_zero_at_poles(values) @ self._rule.misfit).max(axis=1)
         size = np.abs(inner).max(axis=1)
         spread = np.ptp(inner, axis=1)
         allowed = np.clip(_MISFIT_OF_RANGE * spread, _ROUNDING_MISFIT * size, _ROUGH_MISFIT * size)
@@ -236,7 +241,7 @@ class Cubature:
         """Split along each edge whose ends lie on both sides of the middle value. Also gives the parents."""
         corners = np.eye(simplices.vertices.shape[1])
         inset = _shrunk(corners, _CUT_INSET)
-        values = _finite(call(self._piece, self._physical(simplices, inset), t))
+        values = _zero_at_poles(call(self._piece, self._physical(simplices, inset), t))
         level = (values.max(axis=1) + values.min(axis=1)) / 2
         sides = np.sign(values - level[:, None])  # (simplex, vertex), and 0 for a vertex on the cut.
         parents = np.arange(len(level))
@@ -247,8 +252,7 @@ class Cubature:
             chosen = simplices.take(crossed)
             side = sides[crossed]
             edge = inset[[first, second]]
-            levels = level[parents[crossed]]
-            position = self._crossing(chosen, edge, levels, side[:, first], t)
+            position = self._crossing(chosen, edge, level[parents[crossed]], side[:, first], t)
             simplices = joined([simplices.take(~crossed), chosen.split(first, second, position)])
             # The new vertex replaces `second` in one part, and `first` in the other.
             lower = side * (1 - corners[second])

@@ -44,7 +44,9 @@ class Density:
         self.expression = fem.Function(fem.functionspace(mesh, element))
         self._dofs = self.expression.function_space.dofmap.list
         nodal = np.empty(len(values) * self._element.dim)
-        nodal[self._dofs[: len(values)]] = self._fitted(values, *_rule(domain, degree)) if degree else values
+        nodal[self._dofs[: len(values)]] = (
+            self._projected(values, *_rule(domain, degree)) if degree else values
+        )
         assign(self.expression, nodal)
 
     @classmethod
@@ -75,17 +77,16 @@ class Density:
             return np.full(len(cells), self.uniform)
         return self.expression.x.array[self._dofs[cells, 0]]
 
-    def _fitted(self, values: Array, points: Array, weights: Array) -> Array:
+    def _projected(self, values: Array, points: Array, weights: Array) -> Array:
         basis = tabulate(self._element, points)[0]  # (point, function)
         nodal = values @ np.linalg.solve((basis.T * weights) @ basis, basis.T * weights).T
         # Where the data are rough the fit may dip below zero, and the mean takes its place.
-        lattice = basix.create_lattice(self._element.cell_type, 2 * self._element.degree, _EVEN, True)
-        dips = (nodal @ tabulate(self._element, lattice)[0].T).min(axis=1) < 0
-        nodal[dips] = (values[dips] @ weights / weights.sum())[:, None]
+        lattice = basix.create_lattice(
+            self._element.cell_type, 2 * self._element.degree, basix.LatticeType.equispaced, True
+        )
+        is_negative = (nodal @ tabulate(self._element, lattice)[0].T).min(axis=1) < 0
+        nodal[is_negative] = (values[is_negative] @ weights / weights.sum())[:, None]
         return nodal
-
-
-_EVEN = basix.LatticeType.equispaced
 
 
 def _rule(domain: Domain, degree: int) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_interval
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_constants, has_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfem import arrays
@@ -24,6 +24,11 @@ from fracfem.laplace.time_factor import not_finite
 from fracfem.model.data import Piece, Shape
 from fracfem.model.input_hints import OF_X_REMEDY
 from fracfem.parallel import collective, lasting
+
+# `as_callable` evaluates this number of points at once, which amortises the cost of a call.
+_SCRATCH_CELLS = 4096
+# No tensor has more components than this, so a longer list holds a value for each point.
+_MOST_COMPONENTS = 9
 
 
 def call(piece: Piece, x: Array, t: float | None, gdim: int = 0) -> Array:
@@ -69,7 +74,7 @@ def _points_first(piece: Piece, values: Array, points: Array, gdim: int) -> Arra
 
 def _rectangular(raw: Any, count: int) -> Any:
     """Lets a list of components mix numbers and arrays, as in `lambda x: (x[1], 0)`."""
-    if not isinstance(raw, list | tuple) or len(raw) == count > 9:
+    if not isinstance(raw, list | tuple) or len(raw) == count > _MOST_COMPONENTS:
         return raw
     return [
         _rectangular(part, count) if isinstance(part, list | tuple) else part + np.zeros(count)
@@ -160,9 +165,8 @@ class Interpolator:
         for number, (cells, local) in enumerate(support.local_dofs(V)):
             given = [_on_facet(piece, V.mesh, number) if has_normal(piece) else piece for piece in pieces]
             sampler = Sampler(given, Support(support.domain, cells), points[local], gdim)
-            self._parts.append(
-                (V.dofmap.list[cells][:, local], sampler, divisor(cells)[:, None] if divisor else 1)
-            )
+            dofs = V.dofmap.list[cells][:, local]
+            self._parts.append((dofs, sampler, divisor(cells)[:, None] if divisor else 1))
 
     def __call__(self, t: float | None = None, component: int | None = None) -> Array:
         sums = Accumulator(self._V)
@@ -204,12 +208,12 @@ def may_jump(expression: ufl.core.expr.Expr) -> bool:
 
 def as_callable(expression: ufl.core.expr.Expr, mesh: Mesh) -> Callable[[Array], Array]:
     """Evaluate a UFL expression of x anywhere, by moving the vertices of a scratch mesh to the points."""
-    size = 4096
-    scratch = create_interval(MPI.COMM_SELF, size, [0, 1], gdim=mesh.geometry.dim)
-    constants = ufl.algorithms.analysis.extract_constants(expression)
+    scratch = create_interval(MPI.COMM_SELF, _SCRATCH_CELLS, [0, 1], gdim=mesh.geometry.dim)
+    constants = extract_constants(expression)
     moved = {constant: fem.Constant(scratch, constant.value) for constant in constants}
     moved[ufl.SpatialCoordinate(mesh)] = ufl.SpatialCoordinate(scratch)
-    # The scratch mesh has other gradients. Expanding keeps the mesh alive for good, so only if due.
+    # The scratch mesh has other gradients, so derivatives are expanded first. That keeps the mesh alive for
+    # good, so an expression without any is left alone.
     if any(isinstance(node, ufl.classes.Derivative) for node in unique_pre_traversal(expression)):
         expression = expand_derivatives(expression)
     compiled = fem.Expression(ufl.replace(expression, moved), np.zeros((1, 1)), mesh.comm)
@@ -217,7 +221,7 @@ def as_callable(expression: ufl.core.expr.Expr, mesh: Mesh) -> Callable[[Array],
 
     def evaluate(x: Array) -> Array:
         values = np.empty(x.shape[1])
-        for part in chunks(len(values), size):
+        for part in chunks(len(values), _SCRATCH_CELLS):
             cells = np.arange(part.stop - part.start, dtype=np.int32)
             scratch.geometry.x[first_vertices[cells]] = x.T[part]
             values[part] = compiled.eval(scratch, cells)[:, 0]

@@ -67,16 +67,18 @@ def integral(
     key = (id(comm), integrand, count, is_cell, symmetry, degree, geometry, tuple(elements), tuple(kinds))
     if key not in _COMPILED:
         # A kernel is kept for good, so it is built on a mesh without data.
-        bare = ufl.Mesh(geometry)
-        blanks = [
-            ufl.Constant(bare, kind)
+        abstract_mesh = ufl.Mesh(geometry)
+        placeholders = [
+            ufl.Constant(abstract_mesh, kind)
             if isinstance(kind, tuple)
-            else ufl.Coefficient(ufl.FunctionSpace(bare, kind))
+            else ufl.Coefficient(ufl.FunctionSpace(abstract_mesh, kind))
             for kind in kinds
         ]
-        form = build(bare, [ufl.FunctionSpace(bare, element) for element in elements], blanks)
-        _COMPILED[key] = fem.compile_form(comm, form), blanks
-    kernel, blanks = _COMPILED[key]
-    values = dict(zip(blanks, given, strict=True))
+        form = build(
+            abstract_mesh, [ufl.FunctionSpace(abstract_mesh, element) for element in elements], placeholders
+        )
+        _COMPILED[key] = fem.compile_form(comm, form), placeholders
+    kernel, placeholders = _COMPILED[key]
+    values = dict(zip(placeholders, given, strict=True))
     kind = fem.IntegralType.cell if is_cell else fem.IntegralType.exterior_facet
     return fem.create_form(kernel, list(spaces), mesh, {kind: entities}, values, values)

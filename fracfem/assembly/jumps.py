@@ -4,6 +4,7 @@ The solution has a kink at such a jump, which no cell can follow. A thin barrier
 much through, however well the coefficient is integrated.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cache
@@ -24,22 +25,23 @@ from fracfem.geometry.cells import Indices, first_place, push_forward
 from fracfem.model.data import Piece
 from fracfem.parallel import collective
 
-# A jump counts from this share of the coefficient's size in its cell,
+# A jump below this fraction of the coefficient's size in its cell does too little harm for a warning.
 _LEAST_JUMP = 0.02
-# unless that size is rounding beside the largest anywhere.
+# A size below this fraction of the largest anywhere is rounding.
 _NEGLIGIBLE = 1e-14
-# So many cells are searched: those in which the coefficient is known to vary, and as many others.
+# To bound the cost, the search takes this number of cells in which the coefficient varies, and of any others.
 _SEARCHED_CELLS = 4096
-# A small mesh gets about so many samples, to find layers thinner than a cell, and at most so many an edge.
+# A small mesh gets about this number of samples in all, to find layers thinner than a cell.
 _SAMPLES = 8192
+# This limit keeps the compiled expressions small on a mesh of very few cells.
 _SAMPLES_PER_EDGE = 32
-# Samples move these shares of the way to the centre. Those at vertices leave out a jump at a facet. The
-# others also leave out the sliver between a straight facet and the curved interface that it follows.
+# Samples at vertices move this fraction of the way to the centre, to leave out a jump at a facet.
 _VERTEX_INSET = 1e-3
+# The others move further, to leave out the sliver between a straight facet and a curved interface.
 _FACET_INSET = 0.15
-# After so many halvings, even a fifth root has lost all but 0.4% of its change.
+# After this number of halvings, even a fifth root has lost all but 0.4% of its change.
 _HALVINGS = 40
-# Samples of a facet move this share into the cell, or rounding would make a test like `x[0] == 0` flicker.
+# Samples of a facet move this fraction into the cell, or rounding would decide a test like `x[0] == 0`.
 _OFF_FACET = 1e-6
 _SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle}
 
@@ -47,19 +49,16 @@ _SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle}
 def warn_of_jump(pieces: Sequence[Piece], support: Support, values: Array, t: float | None) -> bool:
     """`values` are those of the pieces' sum by (cell, point, ...). Tells whether it warned."""
     mesh = support.domain.mesh
-    pieces = [piece for piece in pieces if _may_jump(piece)]
-    for piece in pieces:
+    for piece in filter(_may_jump, pieces):
         rows = np.flatnonzero(in_regions(support.domain, support.cells, piece.regions))
-        sampled = _scalar(values if len(rows) == len(values) else values[rows], 2)
+        sampled = _mean_component(values if len(rows) == len(values) else values[rows], 2)
         points = _samples(mesh.basix_cell(), _per_edge(mesh))
-        search = (
-            _search_ufl(piece, mesh, points) if piece.is_ufl else _search_function(piece, mesh, points, t)
-        )
+        search = _jump_search(piece, mesh, points, t)
         with collective(mesh.comm):
             places = np.zeros((0, 3))
             # These points are not the assembly's, and a table of the user's may end just short of them.
             with suppress(ValueError), np.errstate(all="ignore"):
-                chosen = _suspects(piece, mesh, support.cells[rows], sampled, t)
+                chosen = _rows_to_search(piece, mesh, support.cells[rows], sampled, t)
                 floor = _NEGLIGIBLE * max(sampled.max(initial=0), -sampled.min(initial=0))
                 sizes = np.maximum(np.abs(sampled[chosen]).max(axis=1), floor)
                 places = search(support.cells[rows[chosen]], sizes) if len(chosen) else places
@@ -77,18 +76,15 @@ def warn_of_jump(pieces: Sequence[Piece], support: Support, values: Array, t: fl
 def warn_of_jump_on_facets(pieces: Sequence[Piece], support: Support, t: float | None) -> None:
     """A Robin coefficient is read at the nodes, so a patch that lies between them would be lost."""
     mesh = support.domain.mesh
-    for piece in pieces if support.dim > 0 else ():
-        if not _may_jump(piece) or has_normal(piece):
+    for piece in filter(_may_jump, pieces):
+        if support.dim == 0 or has_normal(piece):
             continue
-        own = support.within(piece.regions)
         places = [np.zeros((0, 3))]
         inside = _samples(_SIMPLEX[support.dim], _per_edge(mesh))
-        for cells, (corners,) in own.reference_simplices():
+        for cells, (corners,) in support.within(piece.regions).reference_simplices():
             points = corners[0] + inside @ (corners[1:] - corners[0])
             points += _OFF_FACET * (basix.geometry(mesh.basix_cell()).mean(axis=0) - points)
-            search = (
-                _search_ufl(piece, mesh, points) if piece.is_ufl else _search_function(piece, mesh, points, t)
-            )
+            search = _jump_search(piece, mesh, points, t)
             with collective(mesh.comm), suppress(ValueError), np.errstate(all="ignore"):
                 if len(cells):
                     places.append(search(cells, np.zeros(len(cells))))
@@ -106,14 +102,15 @@ def bisect_jumps(
 ) -> tuple[Array, Array]:
     """Follow the half of each segment in which a function changes more, while that is more than `least`.
 
-    `ends` has the shape (segment, 2, 3). Gives the ends and values of those that last, which hold a jump.
+    `ends` has the shape (segment, 2, 3). Gives the ends and values of those that remain, which hold a jump.
     """
-    ends, values, least = ends.copy(), function(ends).copy(), np.broadcast_to(least, len(ends))
+    values = function(ends)
+    least = np.broadcast_to(least, len(ends))
     for _ in range(_HALVINGS):
-        lasts = np.abs(values[:, 1] - values[:, 0]) > least
-        ends = ends[lasts]
-        values = values[lasts]
-        least = least[lasts]
+        remains = np.abs(values[:, 1] - values[:, 0]) > least
+        ends = ends[remains]
+        values = values[remains]
+        least = least[remains]
         if len(ends) == 0:
             break
         middle = (ends[:, 0] + ends[:, 1]) / 2
@@ -129,8 +126,8 @@ def _may_jump(piece: Piece) -> bool:
     return bool(extract_type(piece.value, ufl.classes.Conditional)) if piece.is_ufl else callable(piece.value)
 
 
-def _scalar(values: Array, axes: int) -> Array:
-    """A mean of the components that follow so many axes, with weights so odd that no jump cancels."""
+def _mean_component(values: Array, axes: int) -> Array:
+    """A mean of the components after the first `axes` axes. Its irrational weights let no jump cancel."""
     if values.ndim == axes:
         return values
     weights = _component_weights(int(np.prod(values.shape[axes:])))
@@ -143,9 +140,9 @@ def _component_weights(count: int) -> Array:
 
 def _per_edge(mesh: Mesh) -> int:
     dim = mesh.topology.dim
-    share = _SAMPLES / max(mesh.topology.index_map(dim).size_global, 1)
+    per_cell = _SAMPLES / max(mesh.topology.index_map(dim).size_global, 1)
     # A power of two, so that few sets of points are ever compiled.
-    return int(np.clip(2 ** np.floor(np.log2(share) / dim), 2, _SAMPLES_PER_EDGE))
+    return int(np.clip(2 ** np.floor(np.log2(per_cell) / dim), 2, _SAMPLES_PER_EDGE))
 
 
 @cache
@@ -157,7 +154,7 @@ def _samples(cell: basix.CellType, per_edge: int) -> Array:
     return np.vstack([vertices + _VERTEX_INSET * (centre - vertices), lattice + inset * (centre - lattice)])
 
 
-def _suspects(piece: Piece, mesh: Mesh, cells: Indices, sampled: Array, t: float | None) -> Indices:
+def _rows_to_search(piece: Piece, mesh: Mesh, cells: Indices, sampled: Array, t: float | None) -> Indices:
     """Rows of `cells` to search. On a large mesh, the values that are known and those at the nodes choose."""
     rows = np.arange(len(cells))
     if len(cells) <= 2 * _SEARCHED_CELLS:
@@ -169,11 +166,11 @@ def _suspects(piece: Piece, mesh: Mesh, cells: Indices, sampled: Array, t: float
         for column in sampled.T[1:]:
             varies |= np.abs(column - first) > margin
     else:
-        at_nodes = _scalar(call(piece, mesh.geometry.x, t, mesh.geometry.dim), 1)
+        at_nodes = _mean_component(call(piece, mesh.geometry.x, t, mesh.geometry.dim), 1)
         nodes = mesh.geometry.dofmaps[0]
         for column in (nodes[: len(cells)] if cells[-1] == len(cells) - 1 else nodes[cells]).T:
             varies |= np.abs(at_nodes[column] - first) > margin
-    random = np.random.default_rng(0)  # A stride could fall in step with the rows of a regular mesh.
+    random = np.random.default_rng(0)  # Evenly spaced picks could follow the rows of a regular mesh.
     picks = [random.choice(each, min(len(each), _SEARCHED_CELLS), False) for each in (rows[varies], rows)]
     return np.unique(np.concatenate(picks))
 
@@ -181,11 +178,16 @@ def _suspects(piece: Piece, mesh: Mesh, cells: Indices, sampled: Array, t: float
 type _Search = Callable[[Indices, Array], Array]
 
 
-def _search_function(piece: Piece, mesh: Mesh, points: Array, t: float | None) -> _Search:
-    """Bisection between the least and the greatest sample of each cell tells a jump from a steep slope."""
+def _jump_search(piece: Piece, mesh: Mesh, points: Array, t: float | None) -> _Search:
+    """A map from cells, and the coefficient's size in each, to the places in them where it jumps.
+
+    Bisection between the least and the greatest sample of each cell tells a jump from a steep slope.
+    """
+    if piece.is_ufl:
+        return _conditional_search(piece, mesh, points)
 
     def function(x: Array) -> Array:
-        return _scalar(call(piece, x, t, mesh.geometry.dim), 2)
+        return _mean_component(call(piece, x, t, mesh.geometry.dim), 2)
 
     def search(cells: Indices, sizes: Array) -> Array:
         x = push_forward(mesh, cells, points[None])
@@ -197,14 +199,12 @@ def _search_function(piece: Piece, mesh: Mesh, points: Array, t: float | None) -
     return search
 
 
-def _search_ufl(piece: Piece, mesh: Mesh, points: Array) -> _Search:
+def _conditional_search(piece: Piece, mesh: Mesh, points: Array) -> _Search:
     """A condition that changes within a cell makes a jump, unless its two branches meet there."""
 
     def scalar(expression: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
         entries = [expression[index] if index else expression for index in np.ndindex(expression.ufl_shape)]
-        return sum(
-            float(w) * entry for w, entry in zip(_component_weights(len(entries)), entries, strict=True)
-        )
+        return sum(map(operator.mul, _component_weights(len(entries)).tolist(), entries))
 
     entries = [scalar(piece.value)]
     # In the order of the expression, which is the same on all ranks.
@@ -217,9 +217,9 @@ def _search_ufl(piece: Piece, mesh: Mesh, points: Array) -> _Search:
     def search(cells: Indices, sizes: Array) -> Array:
         values = expression.eval(mesh, cells)  # (cell, point, entry)
         holds = values[..., 1::2]
-        apart = values[..., 2::2]
-        stays_apart = np.ptp(apart, axis=1) < np.abs(apart).min(axis=1)
-        jumps = ((np.ptp(holds, axis=1) > 0) & stays_apart).any(axis=1)
+        branch_gap = values[..., 2::2]
+        never_meet = np.ptp(branch_gap, axis=1) < np.abs(branch_gap).min(axis=1)
+        jumps = ((np.ptp(holds, axis=1) > 0) & never_meet).any(axis=1)
         jumps &= np.ptp(values[..., 0], axis=1) > _LEAST_JUMP * sizes
         return push_forward(mesh, cells[jumps], points.mean(axis=0)[None, None])[:, 0]
 

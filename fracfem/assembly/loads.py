@@ -26,7 +26,7 @@ from fracfem.parallel import collective, reduce
 
 type Assembler = Callable[[float | None], Array]
 
-# A curve lies along the axis if its radius is below this share of the domain's diameter.
+# A radius below this fraction of the domain's diameter is rounding, so the curve lies along the axis.
 _ALONG_AXIS = 1e-12
 
 
@@ -50,7 +50,7 @@ class Load:
             name = f"The point of a PointDelta in {pieces[0].argument}"
             points = np.vstack([embedded(name, [mass.point], V.mesh) for mass in masses])
             weights = np.array([mass.weight for mass in masses])
-            self._parts.append((None, lambda t: _masses(V, name, points, weights, density)))
+            self._parts.append((None, lambda t: _point_masses(V, name, points, weights, density)))
 
     @logged("Assembly")
     def __call__(self, t: float | None = None) -> Array:
@@ -90,7 +90,9 @@ def _assembler(V: fem.FunctionSpace, piece: Piece, support: Support, density: De
     return assembled
 
 
-def _masses(V: fem.FunctionSpace, name: str, points: Array, weights: Array, density: Density | None) -> Array:
+def _point_masses(
+    V: fem.FunctionSpace, name: str, points: Array, weights: Array, density: Density | None
+) -> Array:
     if density:
         weights = weights * np.mean(extremes(V.mesh, density, name, points), axis=0)
     return point_load(V, name, points, weights)
@@ -100,11 +102,8 @@ def _facet_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Den
     name = piece.value.name
     weight = piece.value.weight
     facets = Support.of_facets(domain, [name])
-    if (
-        domain.symmetry
-        and not reduce(domain.comm, len(facets.cells))
-        and not domain.boundaries.is_empty(name)
-    ):
+    has_no_area = domain.symmetry and not reduce(domain.comm, len(facets.cells))
+    if has_no_area and not domain.boundaries.is_empty(name):
         raise ValueError(
             f"The FacetDelta in {piece.argument} lies on {name!r}, the axis or centre, which has no area. "
             "Use a PointDelta or a CurveDelta."
@@ -133,8 +132,8 @@ def _curve_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Den
         is_line = (radii <= _ALONG_AXIS * domain.diameter) & (V.mesh.geometry.dim == 2)
         weights *= np.where(is_line, 1, swept(domain.symmetry, radii))
     if not callable(curve.weight):
-        return _masses(V, name, points, curve.weight * weights, density)
+        return _point_masses(V, name, points, curve.weight * weights, density)
     function = replace(piece, value=curve.weight)
     with collective(V.mesh.comm):
         weights *= require_finite(function, call(function, points, None), points, None)
-    return _masses(V, name, points, weights, density)
+    return _point_masses(V, name, points, weights, density)

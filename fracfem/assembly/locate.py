@@ -20,8 +20,16 @@ from fracfem.geometry import cells as geometry
 from fracfem.geometry.cells import Indices, chunks
 from fracfem.parallel import lasting, reduce
 
-_TOLERANCE = 1e-9  # Relative to a cell's size.
-_OFF_SURFACE = 0.2  # A point on a smooth surface lies beside the flat cells that stand for it.
+# A point within this fraction of a cell's size lies in the cell, which allows for rounded coordinates.
+_TOLERANCE = 1e-9
+# A point on a smooth surface may lie this fraction of their size beside the flat cells that stand for it.
+_OFF_SURFACE = 0.2
+# A curved cell, or a surface, may reach beyond the ball around its nodes. This factor on the radius holds it.
+_CURVED_RADIUS = 1.5
+# Newton's method inverts the map of a curved cell to rounding in fewer steps than this.
+_NEWTON_STEPS = 12
+# This limit on the samples of a polyline bounds the memory on a very fine mesh.
+_MOST_SAMPLES = 1e6
 
 
 def embedded(name: str, points: Sequence[Any], mesh: Mesh) -> Array:
@@ -37,19 +45,20 @@ def embedded(name: str, points: Sequence[Any], mesh: Mesh) -> Array:
 def point_load(V: fem.FunctionSpace, name: str, points: Array, weights: Array) -> Array:
     """`Σ weight · φ_i(point)`. Every rank passes all the points."""
     mesh = V.mesh
-    comm = V.mesh.comm
-    which, cells = _candidates(mesh, points, 0.0)
+    comm = mesh.comm
+    which, cells = _candidates(mesh, points)
     reference, distance = _pull_back(mesh, cells, points[which])
     order = np.lexsort((distance, which))
     best = order[np.unique(which[order], return_index=True)[1]]
     own = np.full(len(points), np.inf)
     own[which[best]] = distance[best]
     nearest = reduce(comm, own, MPI.MIN)
-    _require_none(mesh, name, points[np.isinf(nearest)])
+    _refuse_outside(mesh, name, points[np.isinf(nearest)])
     owner = reduce(comm, np.where(own == nearest, comm.rank, comm.size), MPI.MIN)
     best = best[owner[which[best]] == comm.rank]
     basis = geometry.tabulate(V.element.basix_element, reference[best])[0]
-    basis[np.abs(basis) < 1e-14] = 0  # Rounding must not leave a negative speck beside a point on a facet.
+    # Rounding must not leave a negative value beside a point on a facet.
+    basis[np.abs(basis) < 1e-14] = 0
     sums = Accumulator(V)
     sums.add(V.dofmap.list[cells[best]], weights[which[best], None] * basis)
     return sums.total()
@@ -59,18 +68,18 @@ def extremes(mesh: Mesh, density: Density, name: str, points: Array) -> tuple[Ar
     """The least and the greatest value of a density at each point, over the cells that meet there."""
     if density.uniform is not None:
         return np.full(len(points), density.uniform), np.full(len(points), density.uniform)
-    which, cells = _candidates(mesh, points, 0.0)
+    which, cells = _candidates(mesh, points)
     reference, distance = _pull_back(mesh, cells, points[which])
     inside = np.isfinite(distance)
     values = density.at(cells[inside], reference[inside, None])[:, 0]
     least = np.full((len(points), 2), np.inf)  # Of the values, and of their negatives.
     np.minimum.at(least, which[inside], np.c_[values, -values])
     least = reduce(mesh.comm, least, MPI.MIN)
-    _require_none(mesh, name, points[np.isinf(least[:, 0])])
+    _refuse_outside(mesh, name, points[np.isinf(least[:, 0])])
     return least[:, 0], -least[:, 1]
 
 
-def _require_none(mesh: Mesh, name: str, outside: Array) -> None:
+def _refuse_outside(mesh: Mesh, name: str, outside: Array) -> None:
     if len(outside):
         where = outside[0, : mesh.geometry.dim].tolist()
         raise ValueError(f"{name} must lie in the mesh, but {where} is outside it.")
@@ -78,23 +87,22 @@ def _require_none(mesh: Mesh, name: str, outside: Array) -> None:
 
 def polyline_rule(mesh: Mesh, corners: Array, degree: int) -> tuple[Array, Array]:
     """Points and weights along a polyline that is cut wherever it crosses a facet. The same on all ranks."""
-    starts = corners[:-1]
     steps = np.diff(corners, axis=0)
     lengths = np.linalg.norm(steps, axis=1)
-    starts = starts[lengths > 0]
+    starts = corners[:-1][lengths > 0]
     steps = steps[lengths > 0]
     lengths = lengths[lengths > 0]
-    # Stations a typical cell apart tell which cells each segment can meet.
+    # Samples a typical cell apart tell which cells each segment can meet.
     cell_count = mesh.topology.index_map(mesh.topology.dim).size_global
     extent = float(
         reduce(mesh.comm, np.ptp(mesh.geometry.x, axis=0).max() if len(mesh.geometry.x) else 0, MPI.MAX)
     )
-    spacing = max(extent / cell_count ** (1 / mesh.topology.dim), lengths.sum() / 1e6)
+    spacing = max(extent / cell_count ** (1 / mesh.topology.dim), lengths.sum() / _MOST_SAMPLES)
     counts = np.ceil(lengths / spacing).astype(int)
     segment = np.repeat(np.arange(len(lengths)), counts)
     along = np.concatenate([(np.arange(count) + 0.5) / count for count in counts])
-    stations, cells = _candidates(mesh, starts[segment] + along[:, None] * steps[segment], spacing / 2)
-    segment, cells = np.unique(np.c_[segment[stations], cells], axis=0).T
+    samples, cells = _candidates(mesh, starts[segment] + along[:, None] * steps[segment], spacing / 2)
+    segment, cells = np.unique(np.c_[segment[samples], cells], axis=0).T
     cuts = np.concatenate(lasting(mesh.comm).allgather(_crossings(mesh, cells, segment, starts, steps)))
     cuts = np.vstack([cuts, *(np.c_[np.arange(len(lengths)), np.full(len(lengths), end)] for end in (0, 1))])
     segment, along = np.unique(cuts, axis=0).T
@@ -107,12 +115,16 @@ def polyline_rule(mesh: Mesh, corners: Array, degree: int) -> tuple[Array, Array
     return points.reshape(-1, 3), (lengths[segment, None] * width * weights).ravel()
 
 
-def _candidates(mesh: Mesh, points: Array, margin: float) -> tuple[Indices, Indices]:
+def _candidates(mesh: Mesh, points: Array, margin: float = 0.0) -> tuple[Indices, Indices]:
     """Pairs of a point and a cell of this rank that may lie within `margin` of it."""
     tree = KDTree(points)
     pairs = [np.zeros((2, 0), dtype=int)]
-    slack = 1 + (1e-6 if geometry.is_affine(mesh) and not _is_surface(mesh) else 0.5)
-    cells = _near_box(mesh, points.min(axis=0) - margin, points.max(axis=0) + margin, slack > 1.1)
+    if geometry.is_affine(mesh) and not _is_surface(mesh):
+        slack = 1 + 1e-6
+        cells = _near_box(mesh, points.min(axis=0) - margin, points.max(axis=0) + margin)
+    else:
+        slack = _CURVED_RADIUS
+        cells = geometry.owned_cells(mesh)
     for part in chunks(len(cells)):
         nodes = geometry.nodes(mesh, cells[part])
         centres = nodes.mean(axis=1)
@@ -120,25 +132,24 @@ def _candidates(mesh: Mesh, points: Array, margin: float) -> tuple[Indices, Indi
         near = np.flatnonzero(tree.query(centres, distance_upper_bound=1.01 * radii.max())[0] <= radii)
         if len(near):
             found = tree.query_ball_point(centres[near], radii[near])
-            pairs.append(
-                np.array([np.concatenate(found), np.repeat(cells[part][near], list(map(len, found)))], int)
-            )
+            repeated = np.repeat(cells[part][near], list(map(len, found)))
+            pairs.append(np.array([np.concatenate(found), repeated], int))
     which, cells = np.concatenate(pairs, axis=1)
     return which, cells
 
 
-def _near_box(mesh: Mesh, low: Array, high: Array, may_bulge: bool) -> Indices:
-    """A cheap first sieve: drop the cells that have all their nodes beyond one face of a box."""
+def _near_box(mesh: Mesh, low: Array, high: Array) -> Indices:
+    """A cheap first filter. It drops the cells that have all their nodes beyond one face of a box."""
     cells = geometry.owned_cells(mesh)
     x = mesh.geometry.x
-    if may_bulge or len(cells) == 0:
+    if len(cells) == 0:
         return cells
     pad = _TOLERANCE * np.ptp(x, axis=0).max()
     beyond = np.packbits(np.hstack([x < low - pad, x > high + pad]), axis=1)[:, 0]
-    shared = np.full(len(cells), 255, dtype=np.uint8)
+    common = np.full(len(cells), 255, dtype=np.uint8)
     for column in mesh.geometry.dofmaps[0][: len(cells)].T:
-        shared &= beyond[column]
-    return cells[shared == 0]
+        common &= beyond[column]
+    return cells[common == 0]
 
 
 def _is_surface(mesh: Mesh) -> bool:
@@ -155,20 +166,20 @@ def _pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]
     nodes = nodes - nodes[:, :1]
     element = geometry.coordinate_element(mesh)
 
-    def miss(reference: Array) -> Array:
+    def residual(reference: Array) -> Array:
         return points - (geometry.tabulate(element, reference)[0] @ nodes)[:, 0]
 
-    for _ in range(1 if geometry.is_affine(mesh) else 12):
+    for _ in range(1 if geometry.is_affine(mesh) else _NEWTON_STEPS):
         tangents = geometry.tangents(mesh, cells, reference)[:, 0]
-        reference = np.clip(reference + _coordinates(tangents, miss(reference))[:, None], -0.5, 1.5)
-    beside = np.linalg.norm(miss(reference), axis=1) if _is_surface(mesh) else np.zeros(len(cells))
+        reference = np.clip(reference + _coordinates(tangents, residual(reference))[:, None], -0.5, 1.5)
+    off_surface = np.linalg.norm(residual(reference), axis=1) if _is_surface(mesh) else np.zeros(len(cells))
     reference = np.clip(reference, 0, 1)
     if len(vertices) == mesh.topology.dim + 1:
         reference /= np.maximum(reference.sum(axis=2, keepdims=True), 1)
-    distance = np.linalg.norm(miss(reference), axis=1)
+    distance = np.linalg.norm(residual(reference), axis=1)
     size = np.linalg.norm(nodes, axis=2).max(axis=1)
     rounding = 4 * np.spacing(np.abs(mesh.geometry.x).max(initial=0))
-    allowed = _TOLERANCE * size + rounding + np.minimum(2 * beside, _OFF_SURFACE * size)
+    allowed = _TOLERANCE * size + rounding + np.minimum(2 * off_surface, _OFF_SURFACE * size)
     return reference[:, 0], np.where(distance <= allowed, distance, np.inf)
 
 

@@ -24,10 +24,12 @@ class Simplices(NamedTuple):
     def split(self, first: Indices | int, second: Indices | int, position: Array | float) -> "Simplices":
         """Both parts of each simplex, divided at `position` along the edge from `first` to `second`."""
         rows = np.arange(len(self.cells))
-        lower, upper = (self.vertices.copy() for _ in range(2))
+        lower = self.vertices.copy()
+        upper = self.vertices.copy()
         start = self.vertices[rows, first]
         end = self.vertices[rows, second]
-        lower[rows, second] = upper[rows, first] = start + np.reshape(position, (-1, 1)) * (end - start)
+        lower[rows, second] = start + np.reshape(position, (-1, 1)) * (end - start)
+        upper[rows, first] = lower[rows, second]
         return Simplices(np.tile(self.cells, 2), np.concatenate([lower, upper]))
 
     def halves(self) -> "Simplices":

@@ -39,7 +39,8 @@ class Family:
     ) -> None:
         self.source = problem
         self.place: Callable[[Problem], Problem] = lambda built: built
-        self.names = names = [vary] if isinstance(vary, str) else list(vary)
+        names = [vary] if isinstance(vary, str) else list(vary)
+        self.names = names
         if not names or len(set(names)) < len(names):
             raise ValueError(f"vary must name at least one parameter, and each once, not {names}.")
         if isinstance(problem, Problem):
@@ -70,9 +71,9 @@ class Family:
 
     def build(self, values: Values) -> Problem:
         """`values` are those of `parameters`."""
-        return self.place(self._as_given(values))
+        return self.place(self._on_given_mesh(values))
 
-    def _as_given(self, values: Values) -> Problem:
+    def _on_given_mesh(self, values: Values) -> Problem:
         if not isinstance(self.source, Problem):
             problem = self.source(**values)
             checks.instance("What the function given as problem returns", problem, Problem, "a Problem")
@@ -116,8 +117,9 @@ def _with_order(derivative: Derivative, order: float | None) -> Derivative:
 
 
 def _scaled(datum: Datum, factor: float) -> Datum:
-    if isinstance(datum, tuple):
-        return tuple(_scaled(part, factor) for part in datum)
+    """`factor · datum`. It also serves for what a user's function returns: a list of numbers and arrays."""
+    if isinstance(datum, list | tuple):
+        return [_scaled(part, factor) for part in datum]
     if isinstance(datum, Mapping):
         return {name: _scaled(part, factor) for name, part in datum.items()}
     if isinstance(datum, Nonlinear):
@@ -127,15 +129,8 @@ def _scaled(datum: Datum, factor: float) -> Datum:
     if isinstance(datum, Separable):
         return replace(datum, datum=_scaled(datum.datum, factor))
     if callable(datum) and not hasattr(datum, "ufl_shape"):
-        return wraps(datum)(lambda *arguments: _times(factor, datum(*arguments)))
+        return wraps(datum)(lambda *arguments: _scaled(datum(*arguments), factor))
     return factor * datum
-
-
-def _times(factor: float, values: Datum) -> Datum:
-    """The components of a vector may be a mix of numbers and arrays."""
-    if isinstance(values, list | tuple):
-        return [_times(factor, part) for part in values]
-    return factor * np.asanyarray(values)
 
 
 def _check_velocity(problem: Problem) -> None:

@@ -1,4 +1,4 @@
-"""The front door of fitting: from a problem and measured curves to parameters with their errors."""
+"""The function `fit`: from a problem and measured curves to parameters with their errors."""
 
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -26,7 +26,7 @@ type PerCurve = ArrayLike | Mapping[str, ArrayLike]
 
 # The mesh for the start need only lead the search the right way.
 _ROUGH_SPACE_TOL = 1e-2
-# The optimum moves less with each finer mesh. After so many searches it is taken as it is.
+# The optimum moves less with each finer mesh. After this number of searches it is taken as it is.
 _MOST_SEARCHES = 5
 
 
@@ -85,18 +85,15 @@ def fit(
     tol = checks.number("tol", tol, above=0, below=1)
     if space_tol is None:
         settings = Settings(Galerkin() if space is None else space, method, tol, petsc_options)
-        objective, optimum = _searched(family, measured, settings)
+        objective, optimum = _search_on_one_mesh(family, measured, settings)
         is_resolved = False
     else:
         space_tol = checks.number("space_tol", space_tol, above=0, below=1)
-        space = (
-            degree_for(space_tol, family.build(family.starts).domain.mesh.topology.dim)
-            if space is None
-            else space
-        )
+        if space is None:
+            space = degree_for(space_tol, family.build(family.starts).domain.mesh.topology.dim)
         settings = Settings(space, method, tol_for(space_tol, tol, has_goals=True), petsc_options)
         adapted = AdaptedFamily(family, measured, settings)
-        objective, optimum = _searched_on_finer_meshes(adapted, measured, settings, space_tol)
+        objective, optimum = _search_on_finer_meshes(adapted, measured, settings, space_tol)
         is_resolved = adapted.sees_curves
     linearised = Linearisation(objective, optimum)
     linearised.warn()
@@ -108,7 +105,7 @@ def fit(
     return _result(objective, linearised, model, time.perf_counter() - started)
 
 
-def _searched(
+def _search_on_one_mesh(
     family: Family, measured: Measurements, settings: Settings, last: tuple[Objective, Optimum] | None = None
 ) -> tuple[Objective, Optimum]:
     """From the start, or on from the `last` search."""
@@ -123,40 +120,47 @@ def _searched(
         return objective, search(objective)
 
 
-def _searched_on_finer_meshes(
+def _search_on_finer_meshes(
     adapted: AdaptedFamily, measured: Measurements, settings: Settings, space_tol: float
 ) -> tuple[Objective, Optimum]:
     """Search and refine in turn, until the mesh meets the tolerance at the optimum that it gives."""
     adapted.adapt(adapted.family.starts, max(space_tol, _ROUGH_SPACE_TOL))
     last = None
     for _ in range(_MOST_SEARCHES):
-        objective, optimum = last = _searched(adapted.family, measured, settings, last)
-        has_changed, doubts = adapted.adapt(objective.values(optimum.x), space_tol)
+        last = _search_on_one_mesh(adapted.family, measured, settings, last)
+        objective, optimum = last
+        has_changed, held_back = adapted.adapt(objective.values(optimum.x), space_tol)
         if not has_changed:
             break
     else:
         diagnostics.warn(
             f"space_tol = {space_tol:g} was not met: each finer mesh has moved the optimum again."
         )
-    for doubt in doubts:
-        diagnostics.pass_on(doubt)
+    for diagnostic in held_back:
+        diagnostics.pass_on(diagnostic)
     return objective, optimum
 
 
 def _result(objective: Objective, linearised: Linearisation, model: FittedModel, seconds: float) -> Fit:
     measured = objective.measurements
     trial = linearised.trial
-    misses = trial.fitted - measured.values if measured.sigma is None else trial.residuals
+    residuals = trial.fitted - measured.values if measured.sigma is None else trial.residuals
     stats = FitStats(
         linear_solves=objective.predictor.linear_solves,
         evaluations=objective.evaluations,
         error_estimate=linearised.error_estimate,
-        chi_square=float(misses @ misses),
+        chi_square=float(residuals @ residuals),
         degrees_of_freedom=linearised.degrees_of_freedom,
         total_seconds=seconds,
         failed_evaluations=objective.failures,
     )
-    values = linearised.values
-    stderr = linearised.stderr
-    correlation = linearised.correlation
-    return Fit(values, stderr, correlation, model.problem, trial.fitted, stats, measured, model)
+    return Fit(
+        linearised.values,
+        linearised.stderr,
+        linearised.correlation,
+        model.problem,
+        trial.fitted,
+        stats,
+        measured,
+        model,
+    )

@@ -4,7 +4,7 @@ import sys
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 from tqdm import tqdm
 
 from fracfem import diagnostics
@@ -16,6 +16,8 @@ from fracfem.fitting.predictors import Predictor, Purpose
 
 # The relative step of differences. The error of a central one is then near the solver's default, 1e-8.
 _STEP = 1e-4
+# The square of a value below this underflows.
+UNDERFLOW = np.sqrt(np.finfo(float).tiny)
 # A shorter fit ends before anyone wonders.
 _DELAY_SECONDS = 2
 
@@ -34,6 +36,8 @@ class Objective:
 
     Attributes:
         scale: What each residual is divided by: sigma, or else the size of the data.
+        data_size: The largest magnitude of the data, or 1 if all are 0.
+        data_norm: The norm of the data, each divided by its scale.
         first_solves: The linear solves that the first evaluation took.
         failure: The exception of the last evaluation that failed.
     """
@@ -43,17 +47,19 @@ class Objective:
         self.measurements = measurements
         self.predictor = predictor
         self.parameters = family.parameters
-        size = np.abs(measurements.values).max() or 1.0
-        self.scale = (
-            np.full(len(measurements.values), size) if measurements.sigma is None else measurements.sigma
-        )
+        self.data_size = np.abs(measurements.values).max() or 1.0
+        sigma = self.data_size if measurements.sigma is None else measurements.sigma
+        self.scale = np.full(len(measurements.values), sigma)
+        self.data_norm = linalg.norm(measurements.values / self.scale)
         self.low, self.high = np.reshape([p.limits for p in self.parameters], (-1, 2)).T
         self.start = np.clip([p.coordinate(p.start) for p in self.parameters], self.low, self.high)
         self.is_logarithmic = np.array([p.is_logarithmic for p in self.parameters], dtype=bool)
-        self.evaluations = self.failures = self.first_solves = 0
+        self.evaluations = 0
+        self.failures = 0
+        self.first_solves = 0
         self.failure: Exception | None = None
         self._step = max(_STEP, np.sqrt(tol))
-        self._least = np.inf
+        self._least_cost = np.inf
         self._last: tuple[bytes, Trial] | None = None
         self._progress: tqdm | None = None
 
@@ -130,16 +136,20 @@ class Objective:
         with diagnostics.collecting(), np.errstate(all="ignore"):
             return self.predictor.refine(self.values(x))
 
+    @staticmethod
+    def linear_column(name: str, observed: Array) -> Array:
+        """The derivative of `amplitude · observed + offset` by one of those two."""
+        return observed if name == "amplitude" else np.ones(len(observed))
+
     def _best_linear(self, observed: Array) -> Values:
+        """The amplitude and the offset, by linear least squares within their bounds."""
         if not (linear := self.family.linear):
             return {}
         names = [parameter.name for parameter in linear]
-        columns = np.array([observed if name == "amplitude" else np.ones(len(observed)) for name in names])
-        target = self.measurements.values - (0 if "amplitude" in names else observed)
-        columns = columns / self.scale
-        target = target / self.scale
+        columns = np.array([self.linear_column(name, observed) for name in names]) / self.scale
+        target = (self.measurements.values - (0 if "amplitude" in names else observed)) / self.scale
         sizes = np.abs(columns).max(axis=1)
-        sizes[sizes < np.sqrt(np.finfo(float).tiny)] = 1  # All has decayed, and no amplitude brings it back.
+        sizes[sizes < UNDERFLOW] = 1  # All has decayed, and no amplitude brings it back.
         low, high = np.array([[p.low, p.high] for p in linear]).T * sizes
         best = optimize.lsq_linear(columns.T / sizes, target, (low, high), method="bvls").x
         return dict(zip(names, (best / sizes).tolist(), strict=True))
@@ -158,8 +168,8 @@ class Objective:
     def _report(self, x: Array, trial: Trial) -> None:
         if self._progress is None:
             return
-        if (cost := float(trial.residuals @ trial.residuals)) < self._least:
-            self._least = cost
+        if (cost := float(trial.residuals @ trial.residuals)) < self._least_cost:
+            self._least_cost = cost
             misfit = np.sqrt(np.mean((trial.fitted - self.measurements.values) ** 2))
             best = ", ".join(f"{name} = {v:.4g}" for name, v in (self.values(x) | trial.linear).items())
             self._progress.set_postfix_str(f"rms {misfit:.3g} at {best}", refresh=False)

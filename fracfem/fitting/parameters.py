@@ -8,10 +8,17 @@ from fracfem import checks
 
 type Values = dict[str, float]
 
-# Coordinates stay this far inside a bound, where the model may not exist: a coefficient of 0, a share of 1.
+# Coordinates stay this far inside a bound, where the model may not exist, as for a coefficient of 0.
 _INSET = 1e-9
 # A positive parameter without bounds stays within this factor of its start, so that nothing overflows.
 _RANGE = 1e15
+# A parameter that passes through 0 still needs a step for its differences, as a fraction of its start.
+_LEAST_TYPICAL_CHANGE = 1e-2
+# By default an order keeps to its side of 1, since the methods and the initial data differ across it.
+_SUBDIFFUSION_ORDERS = (0.01, 1.0)
+_WAVE_ORDERS = (1.001, 1.95)
+# No derivative has the order 2.
+_HIGHEST_ORDER = 1.99
 
 
 @dataclass(frozen=True)
@@ -29,7 +36,9 @@ class Parameter:
 
     @property
     def _unit(self) -> float:
-        return 1.0 if self.name == "order" else abs(self.start) or self.high - self.low
+        if self.name == "order":
+            return 1.0
+        return abs(self.start) or self.high - self.low
 
     def coordinate(self, value: float) -> float:
         if self.is_logarithmic:
@@ -50,7 +59,9 @@ class Parameter:
         low, high = self.limits
         if not self.is_logarithmic:
             return low, high
-        return low if low > -np.inf else -np.log(_RANGE), high if high < np.inf else np.log(_RANGE)
+        low = low if low > -np.inf else -np.log(_RANGE)
+        high = high if high < np.inf else np.log(_RANGE)
+        return low, high
 
     def value(self, coordinate: float) -> float:
         coordinate = np.clip(coordinate, *self.finite_limits)
@@ -64,7 +75,7 @@ class Parameter:
 
     def typical_change(self, coordinate: float) -> float:
         """The change of the coordinate that changes the value by about its own size."""
-        return 1.0 if self.is_logarithmic else max(abs(coordinate), 1e-2)
+        return 1.0 if self.is_logarithmic else max(abs(coordinate), _LEAST_TYPICAL_CHANGE)
 
 
 def parameter(name: str, start: float, bounds: tuple[float, float] | None, *, is_linear: bool) -> Parameter:
@@ -72,7 +83,7 @@ def parameter(name: str, start: float, bounds: tuple[float, float] | None, *, is
     is_positive = name == "diffusivity"
     start = checks.number(f"The start of {name!r}", start, above=0 if is_positive else -np.inf)
     if name == "order":
-        low, high = (0.01, 1.0) if start <= 1 else (1.001, 1.95)
+        low, high = _SUBDIFFUSION_ORDERS if start <= 1 else _WAVE_ORDERS
     else:  # Most parameters of a model are coefficients that must keep their sign.
         keeps_sign = start >= 0 and name != "amplitude" and not is_linear
         low = 0.0 if keeps_sign else -np.inf
@@ -83,7 +94,7 @@ def parameter(name: str, start: float, bounds: tuple[float, float] | None, *, is
             raise ValueError(f"The bounds of {name!r} must be a pair (low, high), not {bounds!r}.")
         low = float(bounds[0] if bounds[0] > 0 else max(bounds[0], floor))
         high = float(bounds[1])
-        high = min(high, 1.99) if name == "order" else high
+        high = min(high, _HIGHEST_ORDER) if name == "order" else high
     if is_linear or name == "amplitude":
         start = float(np.clip(start, low, high))
     if start == 0 and high - low == np.inf and not is_linear:

@@ -11,10 +11,10 @@ from fracfem.results import charts
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-# A line through so many points looks smooth in print.
+# A line through this number of points looks smooth in print.
 _POINTS = 240
-# So many parameters fit into a line of the title.
-_PER_LINE = 3
+# This number of parameters fits into a line of the title.
+_PARAMETERS_PER_LINE = 3
 
 
 def smooth_times(times: Array, frame: charts.Frame) -> Array:
@@ -40,7 +40,7 @@ def draw_fit(
 ) -> "Figure":
     """`lines` has the times and the values of each model curve. Without it, `fitted` is joined by lines."""
     figure, (top, *below) = frame.axes(heights=(3, 1))
-    misses = (measured.values - fitted) / (1 if measured.sigma is None else measured.sigma)
+    residuals = (measured.values - fitted) / (1 if measured.sigma is None else measured.sigma)
     entries: list[tuple[Any, str]] = []
     for index, (curve, colour) in enumerate(
         zip(measured.curves, frame.colours(len(measured.curves)), strict=True)
@@ -54,7 +54,7 @@ def draw_fit(
         line.set_label(str(curve.name))
         entries.append(((dots, line), str(curve.name)))
         for axes in below:
-            axes.plot(times, misses[points], **marker)
+            axes.plot(times, residuals[points], **marker)
     name = "value"
     if len(entries) == 1:
         name = entries[0][1]
@@ -64,7 +64,10 @@ def draw_fit(
         axes.axhline(0, color="grey", linewidth=0.8)
         axes.set_ylabel("residual" if measured.sigma is None else "residual / σ")
         parts = summary.splitlines()
-        rows = [",   ".join(parts[i : i + _PER_LINE]) for i in range(0, len(parts), _PER_LINE)]
+        rows = [
+            ",   ".join(parts[i : i + _PARAMETERS_PER_LINE])
+            for i in range(0, len(parts), _PARAMETERS_PER_LINE)
+        ]
         top.set_title("\n".join(rows), fontsize=9)
     frame.legend(top, entries, title)
     return figure

@@ -1,24 +1,25 @@
-"""What the data say about an optimum: the linearised model, its errors, and the reasons to doubt them."""
+"""The model linearised at an optimum: standard errors, correlations, and warnings where they fail."""
 
 import numpy as np
 from scipy import linalg
 
 from fracfem import diagnostics
 from fracfem.checks import Array
-from fracfem.fitting.objective import Objective
+from fracfem.fitting.objective import UNDERFLOW, Objective
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.predictors import Purpose
 from fracfem.fitting.search import Optimum
 
-# A column of the Jacobian below this share of the curves is the noise of its differences.
-_NOISE = 1e-7
-# Unit columns with a combination shorter than this cannot be told apart, if they have that share in it.
-_FLAT = 1e-4
-_INVOLVED = 0.01
-# A positive parameter below this share of its start may be on its way to 0.
+# A column of the Jacobian below this fraction of the curves is the noise of its differences.
+_DIFFERENCE_NOISE = 1e-7
+# With unit columns, a singular value below this is within the error of the differences, and counts as 0.
+_NULL_SINGULAR_VALUE = 1e-4
+# A parameter is undetermined if a null vector has a component along it above this, which is more than noise.
+_NULL_COMPONENT = 0.01
+# A positive parameter below this fraction of its start may be on its way to 0.
 _VANISHING = 1e-3
-# Residuals below this share of the data say nothing about the model: they may be the solver's errors.
-_EXACT = 1e-5
+# Residuals below this fraction of the data say nothing about the model: they may be the solver's errors.
+_EXACT_FIT = 1e-5
 
 
 class Linearisation:
@@ -43,8 +44,8 @@ class Linearisation:
         )
 
         self._on_bounds: dict[str, str] = {}  # With what to add to the warning.
-        self._gain = trial.linear.get("amplitude", 1.0) / objective.scale
-        self._size = float(linalg.norm(self._gain * trial.observed))
+        self._weights = trial.linear.get("amplitude", 1.0) / objective.scale
+        self._size = float(linalg.norm(self._weights * trial.observed))
         # Each column is the change of the residuals when its parameter changes by its `_units`.
         self._columns: dict[str, Array] = {}
         self._units: Values = {}
@@ -52,19 +53,15 @@ class Linearisation:
         for index in range(len(objective.parameters)):
             self._add_column(index)
         self._decompose()
-        self._find_vanished()
+        self._check_zero_bounds()
 
     def _add_linear_columns(self) -> None:
-        objective = self._objective
-        trial = self.trial
-        size = float(np.abs(objective.measurements.values).max()) or 1.0
-        for parameter in objective.family.linear:
+        for parameter in self._objective.family.linear:
             name = parameter.name
-            value = trial.linear[parameter.name]
-            shape = trial.observed if name == "amplitude" else np.ones(len(trial.observed))
-            self._units[name] = unit = size / max(np.abs(shape).max(), np.sqrt(np.finfo(float).tiny))
-            self._columns[name] = unit * shape / objective.scale
-            if np.isclose(value, [parameter.low, parameter.high], rtol=1e-9, atol=0).any():
+            column = self._objective.linear_column(name, self.trial.observed)
+            self._units[name] = self._objective.data_size / max(np.abs(column).max(), UNDERFLOW)
+            self._columns[name] = self._units[name] * column / self._objective.scale
+            if np.isclose(self.values[name], [parameter.low, parameter.high], rtol=1e-9, atol=0).any():
                 self._on_bounds[name] = ""
 
     def _add_column(self, index: int) -> None:
@@ -72,8 +69,7 @@ class Linearisation:
         objective = self._objective
         x = self._optimum.x
         parameter = objective.parameters[index]
-        step = objective.steps(x)[index]
-        step = min(step, (objective.high[index] - objective.low[index]) / 2)
+        step = min(objective.steps(x)[index], (objective.high[index] - objective.low[index]) / 2)
         failures = objective.failures
         low, high = parameter.finite_limits
         sides = [
@@ -81,7 +77,7 @@ class Linearisation:
         ]
         before, after = ((side or self.trial).observed for side in sides)
         width = step * max(sum(side is not None for side in sides), 1)
-        self._columns[parameter.name] = self._gain * (after - before) / width
+        self._columns[parameter.name] = self._weights * (after - before) / width
         self._units[parameter.name] = parameter.slope(x[index])
         if not all(sides):
             has_failed = objective.failures > failures
@@ -91,29 +87,28 @@ class Linearisation:
     def _decompose(self) -> None:
         jacobian = np.array([self._columns[name] for name in self.values]).T
         self._norms = linalg.norm(jacobian, axis=0)
-        self._norms[self._norms <= _NOISE * self._size] = np.inf
+        self._norms[self._norms <= _DIFFERENCE_NOISE * self._size] = np.inf
         self._left, self._singular, self._right = linalg.svd(jacobian / self._norms, full_matrices=False)
-        self._is_flat = self._singular < _FLAT
-        self._is_involved = (np.abs(self._right[self._is_flat]) > _INVOLVED).any(axis=0)
+        self._is_regular = self._singular >= _NULL_SINGULAR_VALUE
+        self._is_undetermined = (np.abs(self._right[~self._is_regular]) > _NULL_COMPONENT).any(axis=0)
 
-    def _find_vanished(self) -> None:
-        """A logarithm never arrives at the bound 0. Its column fades instead, and is taken anew from 0."""
+    def _check_zero_bounds(self) -> None:
+        """A logarithm never reaches the bound 0, and its column vanishes. That is taken anew from 0."""
         objective = self._objective
-        x = self._optimum.x
         steps = dict(zip(self.values, self.response(-self.trial.residuals), strict=True))
         for index, parameter in enumerate(objective.parameters):
             name = parameter.name
-            value = self.values[parameter.name]
+            value = self.values[name]
             if not (parameter.is_logarithmic and parameter.low == 0 and value < _VANISHING * parameter.start):
                 continue
-            has_faded = linalg.norm(self._columns[name]) <= _NOISE * self._size
+            is_noise = linalg.norm(self._columns[name]) <= _DIFFERENCE_NOISE * self._size
             step = _VANISHING * parameter.start
-            if (has_faded or abs(steps[name]) > value / 2) and (
-                there := objective.neighbour(x, index, np.log1p(step / value))
-            ):
-                column = self._gain * (there.observed - self.trial.observed) / _VANISHING
-                if linalg.norm(column) > _NOISE * self._size / _VANISHING:
-                    self._columns[name] = column
+            if not (is_noise or abs(steps[name]) > value / 2):
+                continue
+            if there := objective.neighbour(self._optimum.x, index, np.log1p(step / value)):
+                change = self._weights * (there.observed - self.trial.observed)
+                if linalg.norm(change) > _DIFFERENCE_NOISE * self._size:
+                    self._columns[name] = change / _VANISHING
                     self._units[name] = parameter.start
                     self._on_bounds[name] = ""
                     self._decompose()
@@ -125,15 +120,17 @@ class Linearisation:
 
     def response(self, change: Array) -> Array:
         """The change of the parameters that best imitates this change of the weighted residuals."""
-        firm = ~self._is_flat
-        return self._scales * ((change @ self._left[:, firm] / self._singular[firm]) @ self._right[firm])
+        regular = self._is_regular
+        return self._scales * (
+            (change @ self._left[:, regular] / self._singular[regular]) @ self._right[regular]
+        )
 
     @property
     def stderr(self) -> Values:
         """It is infinite along a direction in which the model does not change."""
-        firm = ~self._is_flat
-        spread = linalg.norm(self._right[firm] / self._singular[firm, None], axis=0)
-        errors = np.where(self._is_involved, np.inf, self.noise * self._scales * spread)
+        regular = self._is_regular
+        spread = linalg.norm(self._right[regular] / self._singular[regular, None], axis=0)
+        errors = np.where(self._is_undetermined, np.inf, self.noise * self._scales * spread)
         return dict(zip(self.values, errors.tolist(), strict=True))
 
     @property
@@ -142,43 +139,40 @@ class Linearisation:
         root /= linalg.norm(root, axis=0)
         return root.T @ root
 
-    def doubts(self) -> list[str]:
-        """Each is the text of a warning."""
-        doubts = []
+    def warn(self) -> None:
+        """Warn of each reason why the values or their standard errors may not hold."""
+        messages = []
         stderr = self.stderr
         if names := [name for name, error in stderr.items() if error == np.inf]:
             fault = f"tell {' and '.join(names)} apart" if len(names) > 1 else f"determine {names[0]}"
-            doubts.append(f"The data cannot {fault}. Vary fewer parameters, or observe more.")
-        doubts += [
+            messages.append(f"The data cannot {fault}. Vary fewer parameters, or observe more.")
+        messages += [
             f"The optimum lies on a bound of {name}, at {self.values[name]:.4g}, "
             f"so the standard errors do not hold.{cause}"
             for name, cause in self._on_bounds.items()
         ]
         # An offset of 0 is as good as any other.
-        loose = [n for n, error in stderr.items() if abs(self.values[n]) < error < np.inf and n != "offset"]
-        if loose:
-            doubts.append(
-                f"The data hardly determine {', '.join(loose)}: the standard error exceeds the value."
+        uncertain = [
+            n for n, error in stderr.items() if abs(self.values[n]) < error < np.inf and n != "offset"
+        ]
+        if uncertain:
+            messages.append(
+                f"The data hardly determine {', '.join(uncertain)}: the standard error exceeds the value."
             )
-        if cause := self._shortfall(is_stationary_due=not doubts):
-            doubts.insert(0, f"The fit did not converge: {cause}. Try another start.")
-        return doubts
+        if cause := self._convergence_failure(must_be_stationary=not messages):
+            messages.insert(0, f"The fit did not converge: {cause}. Try another start.")
+        for message in messages:
+            diagnostics.warn(message, UserWarning)
 
-    def _shortfall(self, is_stationary_due: bool) -> str:
+    def _convergence_failure(self, must_be_stationary: bool) -> str:
         """Why this is not the optimum, if that can be seen."""
-        measured = self._objective.measurements
-        scale = self._objective.scale
         residuals = self.trial.residuals
-        if linalg.norm(residuals) <= _EXACT * linalg.norm(measured.values / scale):
+        if linalg.norm(residuals) <= _EXACT_FIT * self._objective.data_norm:
             return ""
         if not self._optimum.has_converged:
             return "the optimiser ran out of steps"
-        if is_stationary_due:
+        if must_be_stationary:
             scatter = max(self.noise, linalg.norm(residuals) / np.sqrt(max(self.degrees_of_freedom, 1)))
             if linalg.norm(residuals @ self._left) > scatter:
                 return "it stalled more than a standard error from the optimum"
         return ""
-
-    def warn(self) -> None:
-        for doubt in self.doubts():
-            diagnostics.warn(doubt, UserWarning)

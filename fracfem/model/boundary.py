@@ -5,8 +5,14 @@ from dataclasses import dataclass
 from fracfem.model.data import Datum, frozen
 
 
+class _FrozenData:
+    def __post_init__(self) -> None:
+        """Copy each field, so that later changes to the user's lists and dicts do not reach it."""
+        vars(self).update({name: frozen(datum) for name, datum in vars(self).items()})
+
+
 @dataclass(frozen=True)
-class Dirichlet:
+class Dirichlet(_FrozenData):
     """`u = value`.
 
     Args:
@@ -21,12 +27,9 @@ class Dirichlet:
 
     value: Datum = 0.0
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "value", frozen(self.value))
-
 
 @dataclass(frozen=True)
-class Neumann:
+class Neumann(_FrozenData):
     """`a ∂u/∂n = flux`, where a is the diffusivity.
 
     Args:
@@ -40,12 +43,9 @@ class Neumann:
 
     flux: Datum = 0.0
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "flux", frozen(self.flux))
-
 
 @dataclass(frozen=True)
-class Robin:
+class Robin(_FrozenData):
     """`a ∂u/∂n = coefficient · (ambient − u)`, where a is the diffusivity.
 
     Args:
@@ -60,10 +60,6 @@ class Robin:
 
     coefficient: Datum
     ambient: Datum = 0.0
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "coefficient", frozen(self.coefficient))
-        object.__setattr__(self, "ambient", frozen(self.ambient))
 
 
 Condition = Dirichlet | Neumann | Robin

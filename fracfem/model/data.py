@@ -266,12 +266,8 @@ def _is_array_of_numbers(value: Any, shape: Shape) -> bool:
     """Whether it is meant as one vector or matrix of numbers, though its shape may be wrong."""
     if not shape or not isinstance(value, list | tuple):
         return False
-    rows = all(_is_list_of_numbers(row) for row in value)
-    return _is_list_of_numbers(value) or (rows and len(value) > 0)
-
-
-def _is_list_of_numbers(value: Any) -> bool:
-    return isinstance(value, list | tuple) and len(value) > 0 and all(isinstance(x, Real) for x in value)
+    entries = chain(*value) if all(isinstance(row, list | tuple) for row in value) else value
+    return all(isinstance(entry, Real) for entry in entries)
 
 
 def takes_time(argument: str, function: Callable) -> bool:

@@ -12,7 +12,7 @@ from fracfem.geometry.domain import Name
 type Weight = float | Callable[[Array], Array]
 
 
-def _checked(weight: Weight) -> Weight:
+def _checked_weight(weight: Weight) -> Weight:
     return weight if callable(weight) else checks.number("weight", weight)
 
 
@@ -67,7 +67,7 @@ class CurveDelta:
             raise ValueError("points must hold at least two different points, all of one dimension.")
         checks.instance("closed", self.closed, bool | np.bool_, "True or False")
         object.__setattr__(self, "points", points)
-        object.__setattr__(self, "weight", _checked(self.weight))
+        object.__setattr__(self, "weight", _checked_weight(self.weight))
 
 
 @dataclass(frozen=True)
@@ -90,7 +90,7 @@ class FacetDelta:
 
     def __post_init__(self) -> None:
         checks.instance("name", self.name, str | int | np.integer, "the name or number of a boundary")
-        object.__setattr__(self, "weight", _checked(self.weight))
+        object.__setattr__(self, "weight", _checked_weight(self.weight))
 
 
 Measure = PointDelta | CurveDelta | FacetDelta

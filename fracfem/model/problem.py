@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,11 +169,11 @@ def _with_copies(expression: Any) -> Any:
 
 def _flatten(problem: Problem) -> Data:
     domain = problem.domain
-    gdim = problem.domain.mesh.geometry.dim
+    gdim = domain.mesh.geometry.dim
     rate = 0 if problem.initial_rate is None else problem.initial_rate
     velocity = 0 if problem.velocity is None else problem.velocity
     summands = pieces("diffusivity", problem.diffusivity, domain, shapes=((), (gdim, gdim)), nonlinear=True)
-    diffusivity, nonlinear = _by_linearity(summands)
+    diffusivity, nonlinear = _split_off_nonlinear(summands)
     if any(_may_overlap(a, b) for a in nonlinear for b in summands if a is not b):
         raise ValueError("diffusivity adds something to a Nonlinear. Put the sum inside its function.")
     data = Data(
@@ -191,18 +192,22 @@ def _flatten(problem: Problem) -> Data:
     for piece in (*on_cells, *data.diffusivity, *data.absorption, *data.velocity):
         if piece.is_ufl and has_type(piece.value, ufl.FacetNormal):
             raise ValueError(f"{piece.argument} holds FacetNormal, which only boundary data can.")
-    # Numbers can be judged now. Functions are judged where they are evaluated.
-    if (value := uniform_scalar(summands)) is not None:
-        checks.number("diffusivity", value, above=0)
-    if (value := uniform_scalar(data.absorption)) is not None:
-        checks.number("absorption", value, at_least=0)
-    if (value := uniform_scalar(data.capacity)) is not None:
-        checks.number("capacity", value, above=0)
+    # Numbers can be checked now. Functions are checked where they are evaluated.
+    _check_if_number("diffusivity", summands, above=0)
+    _check_if_number("absorption", data.absorption, at_least=0)
+    _check_if_number("capacity", data.capacity, above=0)
     return data
 
 
-def _by_linearity(summands: tuple[Piece, ...]) -> tuple[tuple[Piece, ...], tuple[Piece, ...]]:
-    return tuple(p for p in summands if not p.is_nonlinear), tuple(p for p in summands if p.is_nonlinear)
+def _check_if_number(argument: str, summands: tuple[Piece, ...], **bounds: float) -> None:
+    if (value := uniform_scalar(summands)) is not None:
+        checks.number(argument, value, **bounds)
+
+
+def _split_off_nonlinear(summands: tuple[Piece, ...]) -> tuple[tuple[Piece, ...], tuple[Piece, ...]]:
+    linear = tuple(piece for piece in summands if not piece.is_nonlinear)
+    nonlinear = tuple(piece for piece in summands if piece.is_nonlinear)
+    return linear, nonlinear
 
 
 def _may_overlap(first: Piece, second: Piece) -> bool:
@@ -222,6 +227,7 @@ def _partition(partition: Any, domain: Domain) -> tuple[Piece, ...]:
 
 
 def uniform_scalar(summands: tuple[Piece, ...]) -> float | None:
+    """The sum of the pieces, if it is one number everywhere and at all times."""
     if all(p.is_constant and p.value.ndim == 0 and not p.regions and not p.factor for p in summands):
         return float(np.sum([piece.value for piece in summands]))
     return None
@@ -231,16 +237,16 @@ def _boundary_parts(boundary: Any, domain: Domain) -> tuple[BoundaryPart, ...]:
     if not isinstance(boundary, Mapping):
         return (_part(Dirichlet(0) if boundary is None else boundary, None, domain),)
     # Names that share a condition form one part, and may overlap.
-    shared: dict[Any, list[Name]] = {}
+    names_by_condition: dict[Any, list[Name]] = {}
     for name, condition in boundary.items():
         domain.boundaries.require(name)
         is_plain = isinstance(condition, Condition) and all(
             isinstance(value, int | float) for value in vars(condition).values()
         )
-        shared.setdefault(condition if is_plain else id(condition), []).append(name)
-    groups = list(shared.values())
-    for index, group in enumerate(groups):
-        for pair in [(a, b) for a in group for other in groups[:index] for b in other]:
+        names_by_condition.setdefault(condition if is_plain else id(condition), []).append(name)
+    groups = list(names_by_condition.values())
+    for earlier, later in combinations(groups, 2):
+        for pair in product(later, earlier):
             domain.boundaries.require_disjoint("A boundary condition", pair)
     return tuple(_part(boundary[names[0]], tuple(names), domain) for names in groups)
 
@@ -250,12 +256,11 @@ def _part(condition: Any, names: tuple[Name, ...] | None, domain: Domain) -> Bou
         case Dirichlet(value):
             return BoundaryPart(Dirichlet, names, pieces("The Dirichlet value", value, domain))
         case Neumann(flux):
-            given, nonlinear = _by_linearity(pieces("The Neumann flux", flux, domain, nonlinear=True))
+            given, nonlinear = _split_off_nonlinear(pieces("The Neumann flux", flux, domain, nonlinear=True))
             return BoundaryPart(Neumann, names, given, nonlinear=nonlinear)
         case Robin(coefficient, ambient):
             summands = pieces("The Robin coefficient", coefficient, domain)
-            if (value := uniform_scalar(summands)) is not None:
-                checks.number("The Robin coefficient", value, at_least=0)
+            _check_if_number("The Robin coefficient", summands, at_least=0)
             return BoundaryPart(Robin, names, pieces("The Robin ambient value", ambient, domain), summands)
     raise TypeError(
         f"boundary must be Dirichlet(...), Neumann(...), Robin(...) or a dict of these, not {condition!r}."

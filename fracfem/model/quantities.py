@@ -82,7 +82,7 @@ class Average(_Weighted):
 
 @dataclass(frozen=True)
 class Released:
-    """The share of the initial amount that has left: `1 − ∫ capacity u dx / ∫ capacity u₀ dx`.
+    """The fraction of the initial amount that has left: `1 − ∫ capacity u dx / ∫ capacity u₀ dx`.
 
     It counts what absorption and reactions have removed, less what sources have added.
 
