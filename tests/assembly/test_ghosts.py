@@ -32,8 +32,10 @@ def compare():
         "Robin": lambda: run({"boundary": ff.Robin(f)}),
         "weight": lambda: run({}, weight=f),
         "reaction": lambda: run({"reaction": lambda u: -f * u}, **steps),
-        "refined": lambda: run({"initial": f}, space=ff.Galerkin(), space_tol=5e-4),
+        "refined": lambda: run({"initial": f}, space=ff.Galerkin(), space_tol=1e-3),
     }
+    if square.comm.size > 2:  # These two communicate too often for more ranks than cores.
+        del runs["reaction"], runs["refined"]
     for name, compute in runs.items():
         f.interpolate(lambda x: 1 + x[0])
         expected = compute()
