@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fracfem import arrays, checks
+from fracfem import arrays, checks, diagnostics
 from fracfem.adaptivity.estimate import DiscreteSolution, SpaceErrorEstimator
 from fracfem.adaptivity.loop import Adaptation, checked_goals, degree_for, tol_for
 from fracfem.adaptivity.resolution import warn_if_unresolved
@@ -18,9 +18,9 @@ from fracfem.adaptivity.transfer import moved_quantity
 from fracfem.checks import Array
 from fracfem.integrators.checkpoint import Checkpoint
 from fracfem.integrators.choice import METHOD_EXAMPLE, choose, integrator
+from fracfem.integrators.interface import Outcome
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
-from fracfem.results.changes import LoopWatch
 from fracfem.results.run import RunContext
 from fracfem.results.series import SeriesWriter, series_path
 from fracfem.results.solution import Snapshot, Solution, Stats
@@ -105,17 +105,18 @@ def _adapted(
     tol = tol_for(space_tol, tol, has_goals=goals is not None)
     solver = partial(compute, method, petsc_options)
     adaptation = Adaptation(solver, problem, np.unique(times), space, tol, space_tol, wanted)
-    (run, trajectory, stats), mesh, errors, _ = adaptation.run()
+    final = adaptation.run()
+    run, trajectory, stats = final.solution
     stats = replace(
         stats,
-        space_error_estimate=float(errors.max()),
+        space_error_estimate=float(final.errors.max()),
         meshes=adaptation.meshes,
         total_seconds=time.perf_counter() - started,
     )
-    estimator = SpaceErrorEstimator(solver, DiscreteSolution(run, trajectory, stats), adaptation.tol)
+    estimator = SpaceErrorEstimator(solver, final.solution, adaptation.tol)
     if goals is None:
-        estimator.of_field = errors[0]
-    return Solution(run, times, trajectory, stats, estimator, partial(moved_quantity, mesh))
+        estimator.of_field = final.errors[0]
+    return Solution(run, times, trajectory, stats, estimator, partial(moved_quantity, final.mesh))
 
 
 def compute(
@@ -168,28 +169,36 @@ def evolve(
     warn_if_unresolved(job.run.system, given)
     start, states = job.integrator.stream()
     job.run.resumed = start > 0
-    writer = SeriesWriter(path, job.run.system.field_space, job.run.times, start) if path else None
-    watch = LoopWatch(job.run.system, given[-1], isinstance(job.integrator.method, Stepper))
-    return _snapshots(job.run, given, start, states, writer, watch)
+    writer = SeriesWriter(path, job.run.field_space, job.run.times, start) if path else None
+    return _snapshots(job, given, start, states, writer)
 
 
 def _snapshots(
-    run: RunContext,
-    given: Array,
-    start: int,
-    states: Iterator[Array],
-    writer: SeriesWriter | None,
-    watch: LoopWatch,
+    job: "Job", given: Array, start: int, states: Iterator[Array], writer: SeriesWriter | None
 ) -> Iterator[Snapshot]:
+    run = job.run
     repeats = np.unique(given, return_counts=True)[1]
+    previous = 0.0
+    has_warned = False
     try:
-        for index, state in enumerate(states, start):
-            watch.check(run.times[index])
-            run.values.keep()
-            snapshot = Snapshot(run, float(run.times[index]), state)
+        for t, count in zip(run.times[start:].tolist(), repeats[start:], strict=True):
+            if not has_warned and job.data_have_changed(previous, t):
+                has_warned = True
+                diagnostics.warn(
+                    f"The problem's data were changed inside the evolve loop, before t = {t:g}. The run "
+                    "reads them at its start, and need not follow a change. Give their course in time "
+                    "instead: Separable(lambda t: ..., datum), Table(times, values) or lambda x, t: ...",
+                    UserWarning,
+                )
+            with run.record.restored():
+                state = next(states)
+            snapshot = Snapshot(run, t, state)
             if writer:
                 writer.write(snapshot.u)
-            yield from [snapshot] * repeats[index]
+            yield from [snapshot] * count
+            previous = t
+        with run.record.restored():
+            next(states, None)  # The integrator may have a last checkpoint to write, or a warning to give.
     finally:
         if writer:
             writer.close()
@@ -219,7 +228,6 @@ class Job:
         system = System(problem, space, petsc_options or {})
         method = choose(method, system, checkpoint)
         self._solver = partial(compute, method, petsc_options)
-        self._tol = tol
         self._given = times
         self.work = system.policy.work
         self.run = RunContext(system, np.unique(times))
@@ -228,13 +236,32 @@ class Job:
         self._setup_seconds = time.perf_counter() - self._started - solver_seconds
 
     def solve(self) -> Solution:
-        run, trajectory, stats = computed = self.compute()
-        return Solution(
-            run, self._given, trajectory, stats, SpaceErrorEstimator(self._solver, computed, self._tol)
-        )
+        return self.solution(self.integrator.solve())
 
     def compute(self) -> DiscreteSolution:
-        trajectory, report = self.integrator.solve()
+        return self._with_stats(self.integrator.solve())
+
+    def solution(self, outcome: Outcome) -> Solution:
+        """The outcome may come from elsewhere than this job's integrator, as from the basis of a fit."""
+        discrete = self._with_stats(outcome)
+        estimator = SpaceErrorEstimator(self._solver, discrete, self.integrator.tol)
+        return Solution(self.run, self._given, discrete.trajectory, discrete.stats, estimator)
+
+    def data_have_changed(self, start: float, end: float) -> bool:
+        """Whether the user has changed data that the equation holds from `start` to `end`."""
+        data = self.run.system.data
+        record = self.run.record
+        initial = {*data.initial, *data.initial_rate}
+        pieces = [piece for piece in record.pieces if piece not in initial]
+        if record.values_have_changed(pieces):
+            return True
+        # A stepper calls the functions of time as it goes, and never ahead, so it follows their changes.
+        if isinstance(self.integrator.method, Stepper):
+            pieces = [piece for piece in pieces if not piece.varies_in_time]
+        return record.changed_function(pieces, start, end) is not None
+
+    def _with_stats(self, outcome: Outcome) -> DiscreteSolution:
+        trajectory, report = outcome
         stats = Stats(
             method=report.method,
             unknowns=self.run.system.global_size,

@@ -11,11 +11,12 @@ from fracfem import diagnostics
 from fracfem.adaptivity.cellwise import Cellwise
 from fracfem.adaptivity.singularities import undefined
 from fracfem.checks import Array
-from fracfem.integrators.interface import DECAYED
+from fracfem.integrators.interface import DECAYED, Equation
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.problem import Problem, data_of, is_linear_and_separable
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import reduce
+from fracfem.results.functional import evaluate
 from fracfem.results.run import RunContext
 from fracfem.results.solution import Stats
 from fracfem.space.elements import Galerkin, SpaceMethod
@@ -24,17 +25,24 @@ from fracfem.space.elements import Galerkin, SpaceMethod
 _MARGIN = 1.8
 # The change from p + 1 to p + 2, times this, stands for all the changes that would follow.
 _TAIL = 2.0
-# An error has come from afar if the cells' means hold more than this share of its square.
-FROM_AFAR = 0.25
-# Solutions of more than one more degree are left out beyond so many unknowns, by dimension.
+# A local error has small means over the cells. It is a pollution error, made elsewhere, if those means hold
+# more than this fraction of its square (theory, eq. 7.3).
+_POLLUTION = 0.25
+# By dimension. Beyond this many unknowns, a second higher degree is too expensive and is left out.
 _MOST_UNKNOWNS = {1: 4e6, 2: 1.5e6, 3: 6e4}
-# The degree is doubled, up to the highest, for a large error on which the degrees disagree, or a gross one.
+# An estimate above this is unsettled if the higher degrees disagree, since they have not begun to converge.
 _LARGE = 0.01
+# An estimate above this is unsettled even if they agree, since all of them may miss the same layer.
 _GROSS = 0.5
+# By dimension. For an unsettled estimate the degree is doubled up to this, beyond which it is too expensive.
 _HIGHEST_DEGREE = {1: 12, 2: 6, 3: 0}
-# Differences below this share of the largest state are rounding.
+# Differences below this fraction of the largest state are rounding.
 _ROUNDING = 1e-14
-# The error in time that does not blur a comparison on demand.
+# The solves leave about this many times that rounding in the terms of a functional.
+_AMPLIFICATION = 100
+# The errors in space that are sought are this many times the tolerance in time.
+_SPACE_OVER_TIME = 100
+# `space_error` solves to this tolerance in time, so that the error in time does not blur its comparison.
 _SHARP_TOL = 1e-8
 
 
@@ -52,8 +60,10 @@ class DiscreteSolution(NamedTuple):
     stats: Stats
 
     def nodal(self, t: float) -> Array:
-        system = self.run.system
-        return system.nodal_values(system.initial if t == 0 else self.trajectory.state(t), t)
+        return self.run.system.nodal_values(self.run.state(self.trajectory, t), t)
+
+    def observe(self, quantity: Quantity, times: Array) -> Array:
+        return self.run.observe(quantity, self.trajectory, times)
 
 
 # Solves a problem for some times, in a space and to a tolerance in time.
@@ -61,7 +71,7 @@ type Solver = Callable[[Problem, Array, SpaceMethod, float], DiscreteSolution]
 
 
 class SpaceErrors(NamedTuple):
-    """By time: the relative error, the size that it is relative to, and whether it is still in doubt."""
+    """By time: the relative error, the size that it is relative to, and whether a higher degree is needed."""
 
     relative: Array
     sizes: Array
@@ -85,7 +95,7 @@ class DegreeHierarchy:
             self.raise_degree()
 
     def raise_degree(self) -> bool:
-        """Solve at the next degree, if there is one to afford. Tells whether it did."""
+        """Solve at the next degree, unless that is too expensive. Tells whether it did."""
         system = self.own.run.system
         last = (self.higher or [self.own])[-1].run.system.method.degree
         dim = system.V.mesh.topology.dim
@@ -109,34 +119,54 @@ class DegreeHierarchy:
         return self.cells.values(solution.run.system, solution.nodal(t))
 
     def of_field(self) -> SpaceErrors:
-        """It also finds the times at which the error `has_pollution_error`."""
+        """It also sets `has_pollution_error`, for each time."""
         rows = []
         cells = self.cells
         for t in self.times:
-            own, *between, best = (self.values(each, t) for each in (self.own, *self.higher[-2:]))
+            own, *between, best = (self.values(each, t) for each in self._compared)
             tail = cells.norm(best - between[0]) if between else 0.0
             local = cells.total(cells.squares_above(best - own, 0))
             rows.append([cells.norm(best - own), tail, cells.norm(best), local])
         change, tail, sizes, local = np.array(rows).T
-        self.has_pollution_error = local < (1 - FROM_AFAR) * change**2
+        self.has_pollution_error = local < (1 - _POLLUTION) * change**2
         peak = max(sizes[self.times > 0].max(initial=0), self._initial_mean * np.sqrt(self._volume))
-        # Rounding must stay below the errors that are sought, which are a hundred times those in time.
-        least = DECAYED if carries_errors(self.own.run.system.problem) else _ROUNDING / (100 * self._tol)
+        # Rounding must stay below the errors that are sought.
+        least = (
+            DECAYED
+            if carries_errors(self.own.run.system.problem)
+            else _ROUNDING / (_SPACE_OVER_TIME * self._tol)
+        )
         return self._errors(change, tail, np.maximum(sizes, min(least, DECAYED) * peak))
 
     def of_quantity(self, quantity: Quantity) -> SpaceErrors:
         with diagnostics.collecting():  # `observe` gives them.
-            own, *between, best = (
-                each.run.observe(quantity, each.trajectory, self.times)
-                for each in (self.own, *self.higher[-2:])
-            )
-            run, trajectory, _ = self.higher[-1]
-            blurred = run.observe(quantity, _Blurred(run, trajectory, self._initial_mean), self.times)
+            own, *between, best = (each.observe(quantity, self.times) for each in self._compared)
+            perturbed = self._with_rounding_errors(quantity)
         change = np.abs(best - own)
         tail = np.abs(best - between[0]) if between else 0 * best
         sizes = np.maximum(np.abs(best), DECAYED * np.abs(np.nan_to_num(best)).max())
-        is_rounding = change + tail <= np.abs(blurred - best)
+        is_rounding = change + tail <= np.abs(perturbed - best)
         return self._errors(change, tail, np.where(is_rounding, np.inf, sizes))
+
+    @property
+    def _compared(self) -> list[DiscreteSolution]:
+        return [self.own, *self.higher[-2:]]
+
+    def _with_rounding_errors(self, quantity: Quantity) -> Array:
+        """The quantity at the highest degree, with the largest rounding error in each functional."""
+        run, trajectory, _ = self.higher[-1]
+        system = run.system
+
+        def perturbed(weights: Array, times: Array) -> Array:
+            sizes = np.abs(weights[system.free])
+            terms = np.abs(trajectory.pair(sizes, times))
+            initial_terms = self._initial_mean * reduce(system.comm, sizes.sum())
+            rounding = _ROUNDING * (_AMPLIFICATION * terms + initial_terms)
+            return evaluate(system, trajectory, weights, times) + rounding
+
+        observer = run.observer(quantity)
+        values = observer.functionals(perturbed, self.times)
+        return observer.combine(values, trajectory, self.times, Equation(system.derivative))
 
     def _errors(self, change: Array, tail: Array, sizes: Array) -> SpaceErrors:
         absolute = change + _TAIL * tail if len(self.higher) > 1 else _MARGIN * change
@@ -158,24 +188,6 @@ class DegreeHierarchy:
         return float(amount / capacity)
 
 
-class _Blurred(Trajectory):
-    """A trajectory whose functionals are off by as much as rounding could make them."""
-
-    def __init__(self, run: RunContext, exact: Trajectory, initial_mean: float) -> None:
-        self._comm = run.system.comm
-        self._exact = exact
-        self._initial_mean = initial_mean
-
-    def state(self, t: float) -> Array:
-        return self._exact.state(t)
-
-    def pair(self, functional: Array, times: Array) -> Array:
-        values = self._exact.pair(functional, times)
-        terms = np.abs(self._exact.pair(np.abs(functional), times))
-        at_first = self._initial_mean * reduce(self._comm, np.abs(functional).sum())
-        return values + _ROUNDING * (100 * terms + at_first)
-
-
 class SpaceErrorEstimator:
     """`Solution.space_error`. It solves when first asked, and keeps those solutions for other quantities."""
 
@@ -187,12 +199,12 @@ class SpaceErrorEstimator:
 
     def __call__(self, quantity: Quantity | None) -> Array:
         """At the times of the run."""
-        run, trajectory, _ = self._solution
+        run = self._solution.run
         if quantity is not None:
-            run.observe(quantity, trajectory, run.times)  # It refuses what it cannot observe.
+            self._solution.observe(quantity, run.times)  # It refuses what it cannot observe.
         elif self.of_field is not None:
             return self.of_field
-        with run.values.restored():
+        with run.record.whole_problem():
             is_undefined = undefined(run.system, quantity, run.times)[0]
             if is_undefined.all():
                 return np.full(len(run.times), np.inf)
@@ -213,23 +225,12 @@ class SpaceErrorEstimator:
 
     @cached_property
     def _hierarchy(self) -> DegreeHierarchy:
-        """The solution is found again, with less error in time. That also shows if its data have changed."""
-        run, _, stats = self._solution
-        system = run.system
+        """If its error in time could blur the comparison, the solution is first computed again."""
+        own = self._solution
+        system = own.run.system
         tol = min(self._tol, _SHARP_TOL)
-        with diagnostics.collecting():
-            again = self._solver(system.problem, run.times, system.method, tol)
-        cells = Cellwise(system)
-        times = run.times[[0, -1]]
-        old, new = ([cells.values(system, each.nodal(t)) for t in times] for each in (self._solution, again))
-        allowed = 10 * max(self._tol, stats.error_estimate or 0, DECAYED) * max(map(cells.norm, old))
-        if max(cells.norm(a - b) for a, b in zip(old, new, strict=True)) > max(allowed, self._noise(cells)):
-            raise ValueError(
-                "The problem's data or its mesh have changed since the solve, perhaps through a loop "
-                "variable. Bind it, as in lambda x, k=k: k * x[0], or call space_error before it changes."
-            )
-        return DegreeHierarchy(self._solver, again, tol)
-
-    def _noise(self, cells: Cellwise) -> float:
-        """What is left of a solution that has decayed."""
-        return DECAYED * cells.norm(cells.values(self._solution.run.system, self._solution.nodal(0.0)))
+        error = own.stats.error_estimate
+        if error is None or error > tol:
+            with diagnostics.collecting():
+                own = self._solver(system.problem, own.run.times, system.method, tol)
+        return DegreeHierarchy(self._solver, own, tol)

@@ -11,7 +11,7 @@ import numpy as np
 from fracfem import checks, diagnostics
 from fracfem.adaptivity import marking
 from fracfem.adaptivity.estimate import DegreeHierarchy, DiscreteSolution, Solver, SpaceErrors, carries_errors
-from fracfem.adaptivity.indicators import PAST, ErrorIndicators
+from fracfem.adaptivity.indicators import PAST_FRACTIONS, ErrorIndicators
 from fracfem.adaptivity.singularities import singular_points, undefined
 from fracfem.adaptivity.transfer import Transfer, moved_problem, moved_quantity
 from fracfem.algebra.policy import SolverError
@@ -143,7 +143,7 @@ class Adaptation:
         self.meshes += 1
 
         looks_back = carries_errors(problem) and own.stats.error_estimate is not None
-        times = np.union1d(self.times, self.times[-1] * PAST) if looks_back else None
+        times = np.union1d(self.times, self.times[-1] * PAST_FRACTIONS) if looks_back else None
         hierarchy = DegreeHierarchy(self.solver, own, self.tol, times)
         errors = _errors(hierarchy, goals)
         # One more degree shows where to refine. Two must confirm a quantity, or an error from afar.

@@ -1,35 +1,56 @@
 """A cheap trace of the user's functions over time, taken without assembling anything."""
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from fracfem.assembly.fields import call
+from fracfem.assembly.locate import embedded
 from fracfem.assembly.supports import Support
 from fracfem.checks import Array
 from fracfem.geometry.cells import nodes, owned_cells, push_forward
 from fracfem.geometry.domain import Domain
 from fracfem.model.data import Piece
+from fracfem.model.measures import CurveDelta, FacetDelta
 from fracfem.model.problem import Data
 from fracfem.parallel import collective, lasting, reduce
 
-# Each cell gets one point, and a small mesh about so many in all, though no cell more than the second number.
+# A small mesh gets about this many points in all, to meet a narrow feature. Each cell has one or more.
 _POINTS = 2048
+# More points in a cell would show features that its quadrature rule misses.
 _MOST_IN_A_CELL = 12
+# Each segment of a curve gets this many points, which is enough for the smooth weight that it must have.
+_ON_A_SEGMENT = 12
 
 type Sampling = Callable[[Domain, Data, Piece], tuple[Array, Array]]
 
 
 def where_assembled(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Array]:
-    """Points in each cell or facet on which the piece acts, and weights. Neither depends on the partition."""
-    part = next(
-        (part for part in data.boundary if any(piece is p for p in part.value + part.coefficient)), None
-    )
-    support = Support.of_cells(domain) if part is None else Support.of_facets(domain, part.names)
-    support = support.within(piece.regions)
+    """Points at which the piece acts, and weights. On cells and facets, neither depends on the partition."""
+    if isinstance(piece.value, CurveDelta):
+        curve = piece.value
+        corners = embedded("points", [*curve.points, *curve.points[: int(curve.closed)]], domain.mesh)
+        points = np.linspace(corners[:-1], corners[1:], _ON_A_SEGMENT).reshape(-1, 3)
+    else:
+        points = _points_in(_support(domain, data, piece))
+    # Uneven weights keep a datum that is odd in space from summing to 0.
+    return points, 2 + np.sin(points @ [37.0, 59.0, 83.0] / domain.diameter)
+
+
+def _support(domain: Domain, data: Data, piece: Piece) -> Support:
+    if isinstance(piece.value, FacetDelta):
+        return Support.of_facets(domain, [piece.value.name])
+    for part in data.boundary:
+        if piece in part.value + part.coefficient:
+            return Support.of_facets(domain, part.names).within(piece.regions)
+    return Support.of_cells(domain).within(piece.regions)
+
+
+def _points_in(support: Support) -> Array:
+    domain = support.domain
     corners = np.eye(support.dim + 1)
-    if part is None:
+    if support.local_facets is None:
         cell_count = lasting(domain.comm).allreduce(len(support.cells))
         count = int(np.clip(_POINTS // max(cell_count, 1), 1, _MOST_IN_A_CELL))
         scattered = 0.02 + np.outer(np.arange(1, count + 1), np.sqrt([2, 3, 5, 7])[: len(corners)]) % 1
@@ -40,9 +61,7 @@ def where_assembled(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Ar
         push_forward(domain.mesh, cells, barycentric @ vertices)
         for cells, vertices in support.reference_simplices()
     ]
-    points = np.concatenate([block.reshape(-1, 3) for block in blocks])
-    # Uneven weights keep a datum that is odd in space from summing to 0.
-    return points, 2 + np.sin(points @ [37.0, 59.0, 83.0] / domain.diameter)
+    return np.concatenate([block.reshape(-1, 3) for block in blocks])
 
 
 def as_in_format_1(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Array]:
@@ -54,13 +73,22 @@ def as_in_format_1(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Arr
     return nodes(domain.mesh, cells[picked]).mean(axis=1), 2 + np.sin(numbers[picked])
 
 
-class DataTrace:
-    """For some pieces of `data`: the value of each time factor, and a weighted sum for each function."""
+def weighted_sum(piece: Piece, points: Array, weights: Array, gdim: int, t: float) -> float:
+    """`Σ weights · f(points, t)` on this rank, where f is the piece's function or its measure's weight."""
+    if piece.is_measure:
+        piece = replace(piece, value=piece.value.weight)
+    try:
+        values = call(piece, points, t, gdim)
+        return np.sum(np.where(np.isfinite(values), values, 0).T @ weights)
+    except ValueError:  # Assembly reports a bad value, if it meets one.
+        return 0.0
 
-    def __init__(
-        self, domain: Domain, data: Data, pieces: Iterable[Piece], sampling: Sampling = where_assembled
-    ) -> None:
-        pieces = list(pieces)
+
+class DataTrace:
+    """For the data that vary in time: the value of each time factor, and a weighted sum for each function."""
+
+    def __init__(self, domain: Domain, data: Data, sampling: Sampling = where_assembled) -> None:
+        pieces = data.varying
         self._comm = domain.comm
         self._gdim = domain.mesh.geometry.dim
         self.factors = list({id(p.factor.function): p.factor for p in pieces if p.factor}.values())
@@ -84,9 +112,6 @@ class DataTrace:
         )
 
     def _sums(self, piece: Piece, points: Array, weights: Array, times: Array) -> Array:
-        sums = np.zeros(len(times) if piece.takes_time else 1)
-        for index, t in enumerate(times[: len(sums)].tolist()):
-            with suppress(ValueError):  # Assembly reports a bad value, if it meets one.
-                values = call(piece, points, t, self._gdim)
-                sums[index] = np.sum(np.where(np.isfinite(values), values, 0).T @ weights)
+        needed = times if piece.takes_time else times[:1]
+        sums = [weighted_sum(piece, points, weights, self._gdim, t) for t in needed.tolist()]
         return np.broadcast_to(sums, len(times))

@@ -97,9 +97,8 @@ def fit(
         is_resolved = adapted.sees_curves
     linearised = Linearisation(objective, optimum)
     linearised.warn()
-    model = FittedModel(
-        objective.family.build(objective.values(optimum.x)), settings, linearised.trial.linear
-    )
+    fitted_problem = objective.family.build(objective.values(optimum.x))
+    model = FittedModel.of(fitted_problem, settings, linearised.trial.linear, measured)
     if not is_resolved:
         check_mesh(objective, linearised, model)
     return _result(objective, linearised, model, time.perf_counter() - started)

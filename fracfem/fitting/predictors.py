@@ -1,9 +1,8 @@
 """The curves that a set of parameter values predicts, from as few linear solves as will do."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any
 
@@ -16,13 +15,10 @@ from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
 from fracfem.integrators.choice import refusal
-from fracfem.integrators.interface import Equation, Integrator, Outcome, Report, ReusableBasis
+from fracfem.integrators.interface import Equation, Outcome, Report, ReusableBasis
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.problem import Problem, data_of
 from fracfem.model.quantities import Quantity
-from fracfem.results.flux import FluxObserver
-from fracfem.results.observers import observer
-from fracfem.results.solution import Solution
 from fracfem.schemes.method import Method
 from fracfem.solve import Job
 from fracfem.space.elements import SpaceMethod
@@ -40,7 +36,7 @@ class Purpose(Enum):
 
     SCAN = auto()  # A rough look.
     STEP = auto()  # A step of the optimiser.
-    DIFFERENCE = auto()  # A difference with the last step, whose errors it must share: no basis changes.
+    DIFFERENCE = auto()  # A difference with the last step, whose errors must cancel: no basis changes.
     FINAL = auto()  # Meets the tolerance.
 
 
@@ -70,56 +66,45 @@ class _SharedBasis:
         self.changes = 0
         times = job.run.times
         self._rates = 1 / times[times > 0][[0, -1]]
-        self._served: list[Array] = []
+        self._served_eigenvalues: list[Array] = []
 
     def trajectory(self, equation: Equation, purpose: Purpose) -> Trajectory:
         # The eigenvalues of M⁻¹K that matter at the first and at the last time.
-        place = np.log(equation.derivative.symbol(self._rates) / equation.stiffness_scale)
-        distances = [np.abs(place - each).max() for each in self._served]
+        log_eigenvalues = np.log(equation.derivative.symbol(self._rates) / equation.stiffness_scale)
+        distances = [np.abs(log_eigenvalues - each).max() for each in self._served_eigenvalues]
         if purpose is Purpose.FINAL:
             if not distances or distances[0] < np.log(_FAR):
-                self._converge(equation, place, 1.0)
-            is_off = distances and distances[0] > np.log(_NEAR)
-            if is_off and (distances[0] >= np.log(_FAR) or self.basis.error_estimate > self._tol):
+                self._converge(equation, log_eigenvalues, 1.0)
+            has_moved = distances and distances[0] > np.log(_NEAR)
+            if has_moved and (distances[0] >= np.log(_FAR) or self.basis.error_estimate > self._tol):
                 self._restart()
-                self._converge(equation, place, 1.0)
+                self._converge(equation, log_eigenvalues, 1.0)
         elif purpose is not Purpose.DIFFERENCE and min(distances, default=np.inf) > np.log(_NEAR):
-            self._converge(equation, place, max(_ROUGH_TOL / self._tol, 1))
+            self._converge(equation, log_eigenvalues, max(_ROUGH_TOL / self._tol, 1))
         return self.basis.trajectory(equation)
 
     @property
     def _tol(self) -> float:
         return self.job.integrator.tol
 
-    def _converge(self, equation: Equation, place: Array, slack: float) -> None:
+    def _converge(self, equation: Equation, log_eigenvalues: Array, slack: float) -> None:
         before = self.job.work.linear_solves
         try:
             self.basis.converge(equation, slack)
         except Exception:
             self._restart()  # It may be half grown.
             raise
-        self._served.append(place)
+        self._served_eigenvalues.append(log_eigenvalues)
         self.changes += self.job.work.linear_solves > before
+
+    def can_restart(self) -> bool:
+        """A new basis reads the job's time factors again, which a later problem may have changed in place."""
+        run = self.job.run
+        return run.record.changed_function(run.system.read_by_steps) is None
 
     def _restart(self) -> None:
         self.basis = self.job.integrator.reusable_basis() or self.basis
-        self._served = []
-
-
-@dataclass
-class _Finished(Integrator):
-    outcome: Outcome = field(kw_only=True)
-
-    def solve(self) -> Outcome:
-        return self.outcome
-
-
-def _solution(job: Job, outcome: Outcome) -> Solution:
-    """The job's solution, as if its own integrator had given this outcome."""
-    own = job.integrator
-    job = copy.copy(job)
-    job.integrator = _Finished(own.system, own.method, own.times, own.tol, outcome=outcome)
-    return job.solve()
+        self._served_eigenvalues = []
 
 
 class Predictor(ABC):
@@ -158,7 +143,7 @@ class Predictor(ABC):
         return trajectory
 
 
-class Assembling(Predictor):
+class AssemblingPredictor(Predictor):
     """Assembles each problem. If it is a variant of the last one, it takes over that one's basis."""
 
     _last: tuple[SystemSignature, _SharedBasis] | None = None
@@ -169,7 +154,7 @@ class Assembling(Predictor):
             settings = replace(settings, tol=max(settings.tol, _ROUGH_TOL))
         job = settings.job(self._family.build(values), self._times)
         if basis := job.integrator.reusable_basis():
-            solution = _solution(job, self._through_basis(job, basis, purpose))
+            solution = job.solution(self._through_basis(job, basis, purpose))
         else:
             solution = job.solve()
             self.linear_solves += solution.stats.linear_solves
@@ -181,7 +166,8 @@ class Assembling(Predictor):
         signature = SystemSignature(job.run.system, self._times)
         # The next problem may need a new basis, so each step is accurate: no two bases share their errors.
         purpose = Purpose.FINAL if purpose is Purpose.STEP else purpose
-        if self._last and (variant := signature.variant_of(self._last[0])):
+        variant = self._last and signature.variant_of(self._last[0])
+        if self._last and variant and self._last[1].can_restart():
             shared = self._last[1]
             trajectory = self._trajectory(shared, variant, purpose)
         else:
@@ -194,27 +180,22 @@ class Assembling(Predictor):
         return Outcome(trajectory, Report(repr(job.integrator.method), basis.vectors, basis.error_estimate))
 
 
-class Rescaling(Predictor):
+class RescalingPredictor(Predictor):
     """For an order, a factor on M and one on K: no problem is assembled but the first."""
 
     def __init__(
         self, family: Family, measurements: Measurements, settings: Settings, first: Job, basis: ReusableBasis
     ) -> None:
         super().__init__(family, measurements, settings)
-        self._start = {parameter.name: parameter.start for parameter in family.parameters}
         self._shared = _SharedBasis(first, basis)
         quantities = [c.observable for c in measurements.curves if isinstance(c.observable, Quantity)]
-        self._observers = [observer(first.run.system, quantity, self._times) for quantity in quantities]
+        self._observers = [first.run.observer(quantity) for quantity in quantities]
 
     def __call__(self, values: Values, purpose: Purpose) -> Array:
         equation = self._equation(values)
-        curves = []
         trajectory = self._trajectory(self._shared, equation, purpose)
-        for observe, curve in zip(self._observers, self._measurements.curves, strict=True):
-            if isinstance(observe, FluxObserver):
-                curves.append(observe(trajectory, curve.times, equation))
-            else:
-                curves.append(observe(trajectory, curve.times))
+        pairs = zip(self._observers, self._measurements.curves, strict=True)
+        curves = [observer(trajectory, curve.times, equation) for observer, curve in pairs]
         return self._measurements.points(curves)
 
     def refine(self, values: Values) -> bool:
@@ -223,7 +204,7 @@ class Rescaling(Predictor):
         return self._shared.changes > before
 
     def _equation(self, values: Values) -> Equation:
-        factors = {name: values[name] / start for name, start in self._start.items()}
+        factors = {name: values[name] / start for name, start in self._family.starts.items()}
         derivative = factors.get("capacity", 1) * self._family.build(values).derivative
         of_stiffness = factors.get("diffusivity", 1)
         system = self._shared.job.run.system
@@ -234,11 +215,10 @@ class Rescaling(Predictor):
 
 def predictor(family: Family, measurements: Measurements, settings: Settings) -> Predictor:
     if _only_rescales(family) and all(isinstance(c.observable, Quantity) for c in measurements.curves):
-        start = {parameter.name: parameter.start for parameter in family.parameters}
-        first = settings.job(family.build(start), measurements.run_times)
-        if (basis := first.integrator.reusable_basis()) and _takes_all_orders(first, family, start):
-            return Rescaling(family, measurements, settings, first, basis)
-    return Assembling(family, measurements, settings)
+        first = settings.job(family.build(family.starts), measurements.run_times)
+        if (basis := first.integrator.reusable_basis()) and _takes_all_orders(first, family):
+            return RescalingPredictor(family, measurements, settings, first, basis)
+    return AssemblingPredictor(family, measurements, settings)
 
 
 def _only_rescales(family: Family) -> bool:
@@ -250,9 +230,8 @@ def _only_rescales(family: Family) -> bool:
     return all(parameter.name in allowed for parameter in family.parameters)
 
 
-def _takes_all_orders(first: Job, family: Family, start: Values) -> bool:
+def _takes_all_orders(first: Job, family: Family) -> bool:
     """The method for the start may not take the highest order within the bounds."""
     highest = {p.name: p.value(np.inf) for p in family.parameters if p.name == "order"}
-    return (
-        refusal(first.integrator.method, first.run.system, family.build(start | highest).derivative) is None
-    )
+    derivative = family.build(family.starts | highest).derivative
+    return refusal(first.integrator.method, first.run.system, derivative) is None

@@ -17,18 +17,21 @@ from fracfem.fitting.measurements import Curve, Measurements
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.picture import draw_fit, smooth_times
 from fracfem.fitting.predictors import Settings
+from fracfem.model.data import Piece, pieces
 from fracfem.model.problem import Problem
-from fracfem.model.quantities import Quantity
+from fracfem.model.quantities import Average, Integral, Quantity
 from fracfem.parallel import collective
 from fracfem.results import charts
+from fracfem.results.solution import Solution
+from fracfem.space.record import DataRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# A derived parameter is differenced over this share of a standard error, or of the value if that is less.
+# A derived parameter is differenced over this fraction of a standard error, or of the value if that is less.
 _STEP = 1e-3
-# More times may change a function's values by this share, as they do a scheme's steps, but by no more.
+# More times may change a function's values by this fraction, as they do a scheme's steps, but by no more.
 _UNCHANGED = 1e-3
 
 
@@ -43,34 +46,49 @@ class DerivedParameter(NamedTuple):
 
 
 class FittedModel(NamedTuple):
-    """The fitted problem, how it is solved, and the amplitude and offset."""
+    """The fitted problem, how it is solved, the amplitude and offset, and the record of its data."""
 
     problem: Problem
     settings: Settings
     linear: Values
+    record: DataRecord
+
+    @classmethod
+    def of(
+        cls, problem: Problem, settings: Settings, linear: Values, measured: Measurements
+    ) -> "FittedModel":
+        """It records the data as they are now, and the weights of the observed quantities with them."""
+        weights: list[Piece] = []
+        for curve in measured.curves:
+            if isinstance(curve.observable, Integral | Average):
+                name = f"The weight of {curve.name}"
+                weights += pieces(name, curve.observable.weight, problem.domain, time=False)
+        return cls(problem, settings, linear, DataRecord(problem, measured.run_times, weights))
 
     def curves(self, curves: tuple[Curve, ...], times: list[Array]) -> list[Array]:
         """Each curve at its own new times. The run serves the data's times too, as those of the fit did."""
-        job = self.settings.job(self.problem, np.unique(np.concatenate([*times, *(c.times for c in curves)])))
-        solution = job.solve()
-        found = []
-        for curve, new in zip(curves, times, strict=True):
-            if isinstance(curve.observable, Quantity):
-                found.append(curve.read(solution, new))
-                continue
-            # A function may normalise by its first or its last value, so those keep their places.
-            old = curve.times
-            places = max(len(curve.times) - 1, 1) + np.arange(len(new))
-            values = curve.read(solution, np.insert(old, places[0], new))
-            before = curve.read(solution, old)
-            slack = _UNCHANGED * np.abs(before[np.isfinite(before)]).max(initial=0)
-            if not np.allclose(np.delete(values, places), before, rtol=0, atol=slack, equal_nan=True):
-                raise ValueError(
-                    f"The function for {curve.name!r} gives other values at the data's times once there are "
-                    "more times, so it predicts no others. Solve result.problem, and observe that."
-                )
-            found.append(values[places])
+        run_times = np.unique(np.concatenate([*times, *(curve.times for curve in curves)]))
+        with self.record.whole_problem():
+            solution = self.settings.job(self.problem, run_times).solve()
+            found = [_read_at(curve, solution, new) for curve, new in zip(curves, times, strict=True)]
         return [self.linear.get("amplitude", 1.0) * each + self.linear.get("offset", 0.0) for each in found]
+
+
+def _read_at(curve: Curve, solution: Solution, times: Array) -> Array:
+    """A curve at other times than those of its data."""
+    if isinstance(curve.observable, Quantity):
+        return curve.read(solution, times)
+    # A function may normalise by its first or its last value, so those keep their places.
+    places = max(len(curve.times) - 1, 1) + np.arange(len(times))
+    values = curve.read(solution, np.insert(curve.times, places[0], times))
+    before = curve.read(solution, curve.times)
+    slack = _UNCHANGED * np.abs(before[np.isfinite(before)]).max(initial=0)
+    if not np.allclose(np.delete(values, places), before, rtol=0, atol=slack, equal_nan=True):
+        raise ValueError(
+            f"The function for {curve.name!r} gives other values at the data's times once there are "
+            "more times, so it predicts no others. Solve result.problem, and observe that."
+        )
+    return values[places]
 
 
 @dataclass(frozen=True)
@@ -175,15 +193,15 @@ class Fit:
             2.0
         """
         at = partial(_call, function)
-        spreads = np.zeros(len(self.values))  # What one standard error of each parameter does.
+        effects = np.zeros(len(self.values))  # What one standard error of each parameter does.
         for index, (name, value) in enumerate(self.values.items()):
             error = self.stderr[name]
             size = min(error, abs(value)) or (error if error < np.inf else 1.0)
             # An exact fit has errors that are lost in the rounding of its values.
             if error and (step := max(_STEP * size, _STEP**2 * abs(value))):
                 change = at(self.values | {name: value + step}) - at(self.values | {name: value - step})
-                spreads[index] = change / (2 * step) * error if change else 0.0
-        variance = np.inf if np.isinf(spreads).any() else spreads @ self.correlation @ spreads
+                effects[index] = change / (2 * step) * error if change else 0.0
+        variance = np.inf if np.isinf(effects).any() else effects @ self.correlation @ effects
         return DerivedParameter(at(self.values), float(np.sqrt(max(variance, 0))))
 
     def interval(self, name: str, level: float = 0.95) -> tuple[float, float]:
@@ -243,7 +261,8 @@ class Fit:
         try:
             with diagnostics.collecting(), np.errstate(all="ignore"):  # The fit has given them.
                 lines = list(zip(times, self._model.curves(measured.curves, times), strict=True))
-        except (ValueError, IndexError):  # A function in `observe` may serve the data's times only.
+        except (ValueError, IndexError):
+            # A function in `observe` may serve the data's times only, or the problem may have changed.
             lines = None
         draw = partial(draw_fit, frame, measured, self.fitted, lines, str(self), title)
         return charts.deliver(self.problem.domain.comm, frame.destination(path, "fit.png"), draw)
@@ -269,10 +288,10 @@ def _call(function: Callable[..., float], values: Values) -> float:
     unknown = [each.name for each in arguments if each.name not in values and each.default is each.empty]
     if not unknown:
         return float(function(**named))
-    complaint = f"function takes {unknown[0]!r}, but the parameters are {', '.join(map(repr, values))}."
+    message = f"function takes {unknown[0]!r}, but the parameters are {', '.join(map(repr, values))}."
     if named or len(unknown) > 1:
-        raise ValueError(complaint)
+        raise ValueError(message)
     try:
         return float(function(dict(values)))
     except TypeError as error:  # It wanted a number, under a misspelt name.
-        raise ValueError(complaint) from error
+        raise ValueError(message) from error

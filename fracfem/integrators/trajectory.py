@@ -23,6 +23,10 @@ class Trajectory(ABC):
     def pair(self, functional: Array, times: Array) -> Array:
         """`functional · w(t)` at each time, on every rank, without forming any w(t)."""
 
+    def needs_another_run(self, times: Array) -> bool:
+        """Whether it must integrate the system again for one of these times, and so read its data."""
+        return False
+
 
 class Expansion(Trajectory):
     """`w(t) = Σ coefficients(t) · vectors`, at any time. The vectors come in blocks of rows."""

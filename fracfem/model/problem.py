@@ -1,15 +1,14 @@
 """The problem: an equation, its data and its boundary conditions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms.analysis import extract_coefficients, extract_constants, has_type
+from ufl.algorithms.analysis import has_type
 
 from fracfem import checks
 from fracfem.geometry.domain import Domain, Name
@@ -64,6 +63,12 @@ class Data(NamedTuple):
     @property
     def loads(self) -> tuple[Piece, ...]:
         return (*self.source, *(piece for part in self.boundary for piece in part.value))
+
+    @property
+    def all_pieces(self) -> tuple[Piece, ...]:
+        steady = (*self.initial, *self.initial_rate, *self.capacity, *self.partition)
+        fluxes = (piece for part in self.boundary for piece in part.nonlinear)
+        return (*steady, *self.loads, *self.coefficients, *self.nonlinear_diffusivity, *fluxes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,29 +147,6 @@ def is_linear_and_separable(problem: Problem) -> bool:
     is_linear = problem.reaction is None and not data.has_nonlinear_transport
     is_steady = not any(piece.varies_in_time for piece in data.coefficients)
     return is_linear and is_steady and not any(piece.takes_time for piece in data.loads)
-
-
-def detached(data: Data) -> Data:
-    """With copies of the Constants and Functions that quantities read later, when they may have changed."""
-
-    def copies(summands: tuple[Piece, ...]) -> tuple[Piece, ...]:
-        return tuple(replace(p, value=_with_copies(p.value)) if p.is_ufl else p for p in summands)
-
-    parts = tuple(
-        part._replace(value=copies(part.value), coefficient=copies(part.coefficient))
-        for part in data.boundary
-    )
-    steady = {name: copies(getattr(data, name)) for name in ("velocity", "capacity")}
-    return data._replace(boundary=parts, **steady)
-
-
-def _with_copies(expression: Any) -> Any:
-    copies = {function: function.copy() for function in extract_coefficients(expression)}
-    copies |= {
-        constant: fem.Constant(constant.ufl_domain(), constant.value.copy())
-        for constant in extract_constants(expression)
-    }
-    return ufl.replace(expression, copies)
 
 
 def _flatten(problem: Problem) -> Data:

@@ -26,15 +26,18 @@ from fracfem.laplace.response import Response
 from fracfem.laplace.signals import Signal
 from fracfem.model.boundary import Dirichlet
 from fracfem.parallel import reduce
-from fracfem.results.functional import contract, evaluate, sample
+from fracfem.results.functional import Observer, contract, sample
 from fracfem.space.coefficients import FacetCoefficient, carried_in
+from fracfem.space.record import DataRecord
 from fracfem.space.system import System
 
 # A Robin exchange this much faster than diffusion leaves a flux fewer than seven digits.
 _MOST_CANCELLATION = 1e9
+# A flow below this fraction of the area times the top speed is rounding.
+_NO_FLOW = 1e-12
 
 
-class FluxObserver:
+class FluxObserver(Observer):
     """Neumann and Robin parts give their flux by their condition, and Dirichlet parts by the residual
 
         outflow = −χ · (M φ(∂_t)(u − u₀) + K u − b),
@@ -44,55 +47,56 @@ class FluxObserver:
     (theory, eq. 6.1 and 6.2).
     """
 
-    def __init__(self, system: System, name: Name | None, run_times: Array) -> None:
-        self._system = system
+    def __init__(self, system: System, name: Name | None, record: DataRecord) -> None:
+        super().__init__(system)
+        data = system.data
+        on_boundary = [piece for part in data.boundary for piece in part.value + part.coefficient]
+        self.data = list(dict.fromkeys([*on_boundary, *data.velocity, *data.varying]))
+        record.require_same_functions(self.data)
         boundary = system.boundary
-        self._support = support = Support.of_facets(system.domain, None if name is None else [name])
-        self.test = system.extend(self._dirichlet_share(name))
-        ones = np.ones(len(self.test))
+        support = Support.of_facets(system.domain, None if name is None else [name])
+        self._support = support
+        self._chi = system.extend(self._dirichlet_indicator(name))
+        self.dual_lifting = self._chi
+        ones = np.ones(len(self._chi))
         self._exchanges = boundary.robin_outflows(support)
-        self._sources = contract(self.test, system.full_load) + contract(-ones, boundary.inflow(support))
+        self._sources = contract(self._chi, system.full_load) + contract(-ones, boundary.inflow(support))
         exchange = sum(outflow(0.0).sum() for outflow in self._exchanges)
         exchange, volume = reduce(system.comm, [exchange, (system.full_mass @ ones).sum()])
         self._is_stiff = exchange > _MOST_CANCELLATION * system.spectrum[0] * volume
         self._nonlinear_inflow = system.nonlinear and system.nonlinear.inflow(support)
-        self._held = self._held_signals(run_times)
+        self._boundary_mass = self._boundary_mass_signals(record.times)
         self._advection = _Advection(system, support, system.medium.k) if system.data.velocity else None
-        self._fixed_weights = None if system.stiffness.varies else self._weights(0.0)
+        if not system.stiffness.varies:
+            self._steady_weights = self.weights(0.0)
 
-    def __call__(self, trajectory: Trajectory, times: Array, equation: Equation | None = None) -> Array:
-        """`equation` is the one that the trajectory solves, if it is not the system's own."""
+    def combine(self, values: Array, trajectory: Trajectory, times: Array, equation: Equation) -> Array:
         system = self._system
-        equation = equation or Equation(self._system.derivative)
-        if self._fixed_weights is not None:
-            outflow = evaluate(system, self._fixed_weights, trajectory, times)
-        else:
-            outflow = np.array(
-                [evaluate(system, self._weights(t), trajectory, np.array([t]))[0] for t in times]
-            )
         sources = sample(self._sources, times)
-        outflow = equation.stiffness_scale * outflow + sources
+        outflow = equation.stiffness_scale * values[0] + sources
         if self._is_stiff and np.abs(sources).max() > _MOST_CANCELLATION * np.abs(outflow).max():
             diagnostics.warn(
                 "Flux is lost in rounding: it is a huge Robin coefficient times a tiny difference from the "
                 "ambient value. Use Dirichlet for such a boundary."
             )
         if system.nonlinear and system.rows is not None:
-            local = [self.test @ system.nonlinear.full_vector(trajectory.state(t), t) for t in times]
+            local = [self._chi @ system.nonlinear.full_vector(trajectory.state(t), t) for t in times]
             outflow += reduce(system.comm, local)
         if self._nonlinear_inflow:
             outflow -= [self._nonlinear_inflow(trajectory.state(t), t) for t in times]
-        return outflow - self._rate_of_held_mass(times, equation.derivative)
+        return outflow - self._rate_of_boundary_mass(times, equation.derivative)
 
-    def _weights(self, t: float) -> Array:
+    def weights(self, t: float) -> tuple[Array, ...]:
         """The part of the outflow that is linear in u(t): `−Kᵀχ`, Robin exchange and advection."""
-        weights = -self._system.stiffness.at(t).transposed_times(self.test)
+        weights = -self._system.stiffness.at(t).transposed_times(self._chi)
         for exchange in self._exchanges:
             weights += exchange(t)
-        return weights + self._advection(t) if self._advection else weights
+        if self._advection:
+            weights += self._advection(t)
+        return (weights,)
 
-    def _dirichlet_share(self, name: Name | None) -> Array:
-        """χ. A dof where this boundary meets another Dirichlet one is shared by the sizes of their facets."""
+    def _dirichlet_indicator(self, name: Name | None) -> Array:
+        """χ. Where this boundary meets another Dirichlet one, it is in the ratio of their facets' sizes."""
         system = self._system
         support = self._support
         # By dof: the size of the Dirichlet facets around it that belong to this boundary, and of all.
@@ -108,31 +112,30 @@ class FluxObserver:
             )
         return own / np.where(total > 0, total, 1)
 
-    def _held_signals(self, run_times: Array) -> list[tuple[float, Signal | None]]:
+    def _boundary_mass_signals(self, run_times: Array) -> list[tuple[float, Signal | None]]:
         """`χ · M (u − u₀)` as a sum of multiples of signals and of the unit step."""
         system = self._system
-        held = contract(system.full_mass @ self.test, system.lifting)
-        initial = float(reduce(system.comm, self.test @ system.initial_moments))
+        lifted = contract(system.full_mass @ self._chi, system.lifting)
+        initial = float(reduce(system.comm, self._chi @ system.initial_moments))
         signals: list[tuple[float, Signal | None]] = [(-initial, None)]
         if (positive := run_times[run_times > 0]).size:
-            for factor, value in held.separable:
+            for factor, value in lifted.separable:
                 signals.append((value[0], resolve(system.comm, factor, positive) if factor else None))
-            if general := replace(held, separable=()):
+            if general := replace(lifted, separable=()):
                 signals.append((1.0, approximate(lambda t: general.at(t)[0], positive.min(), positive.max())))
         return signals
 
-    def _rate_of_held_mass(self, times: Array, derivative: Derivative) -> Array:
-        """`φ(∂_t)` of the held mass: the response (theory, eq. 2.1) whose transfer function is φ."""
+    def _rate_of_boundary_mass(self, times: Array, derivative: Derivative) -> Array:
+        """`φ(∂_t)` of `χ · M (u − u₀)`: the response (theory, eq. 2.1) whose transfer function is φ."""
         system = self._system
         angle = free_angle(derivative.highest_order)
         total = np.zeros(len(times))
-        for size, signal in self._held:
+        for size, signal in self._boundary_mass:
             if size:
                 total += size * Response(times, signal, angle)(derivative.symbol)[:, 0]
-        if (
-            system.initial_rate is not None
-        ):  # Orders above 1 act on u − u₀ − t u₁, and t is the step's integral.
-            size = float(reduce(system.comm, self.test @ system.rate_moments))
+        # Orders above 1 act on u − u₀ − t u₁, and t is the integral of the unit step.
+        if system.initial_rate is not None:
+            size = float(reduce(system.comm, self._chi @ system.rate_moments))
             total -= size * Response(times, None, angle)(lambda z: derivative.rate_symbol(z) / z)[:, 0]
         return total
 
@@ -150,30 +153,29 @@ def _facet_sizes(V: fem.FunctionSpace, support: Support) -> Array:
 class EffluentObserver(FluxObserver):
     """The outflow over the flow of water, `∫ velocity·n ds`."""
 
-    def __init__(self, system: System, name: Name, run_times: Array) -> None:
+    def __init__(self, system: System, name: Name, record: DataRecord) -> None:
         if not system.data.velocity:
             raise ValueError("Effluent needs a velocity, and the problem has none. Use Flux.")
-        super().__init__(system, name, run_times)
+        super().__init__(system, name, record)
         self._name = name
         self._water = _Advection(system, self._support, None)
         self._steady_flow = None if any(p.varies_in_time for p in system.data.velocity) else self._flow(0.0)
         if self._steady_flow == 0:
             raise ValueError(f"Effluent needs a flow of water, and there is none through {name!r}. Use Flux.")
 
-    def __call__(self, trajectory: Trajectory, times: Array, equation: Equation | None = None) -> Array:
+    def combine(self, values: Array, trajectory: Trajectory, times: Array, equation: Equation) -> Array:
         flow = np.array([self._steady_flow or self._flow(t) for t in times])
         if not flow.all():
             t = times[flow == 0][0]
             diagnostics.warn(f"Effluent is NaN at t = {t:g}, when no water flows through {self._name!r}.")
-        scale = equation.stiffness_scale if equation else 1  # The velocity is part of K.
-        return super().__call__(trajectory, times, equation) / np.where(flow == 0, np.nan, scale * flow)
+        flow = equation.stiffness_scale * flow  # The velocity is part of K.
+        return super().combine(values, trajectory, times, equation) / np.where(flow == 0, np.nan, flow)
 
     def _flow(self, t: float) -> float:
         """0 if it is rounding, as it is along a wall, or where as much enters as leaves."""
         flows = self._water(t)
-        comm = self._system.comm
-        total, area = reduce(comm, [flows.sum(), self._area.sum()])
-        return float(total) if abs(total) > 1e-12 * area * self._water.top_speed() else 0.0
+        total, area = reduce(self._system.comm, [flows.sum(), self._area.sum()])
+        return float(total) if abs(total) > _NO_FLOW * area * self._water.top_speed() else 0.0
 
     @cached_property
     def _area(self) -> Array:

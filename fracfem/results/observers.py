@@ -1,7 +1,5 @@
-"""Quantities as linear functionals of the unknowns, so that observing them needs no fields."""
+"""The observer of each kind of quantity."""
 
-from collections.abc import Callable
-from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -13,9 +11,9 @@ from fracfem.assembly.locate import embedded, extremes, point_load
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import assemble
 from fracfem.checks import Array
-from fracfem.geometry.cells import fingerprint
 from fracfem.geometry.domain import Name
 from fracfem.geometry.mesh_checks import check_boundary, check_region
+from fracfem.integrators.interface import Equation
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.data import Piece, pieces
 from fracfem.model.quantities import (
@@ -30,61 +28,58 @@ from fracfem.model.quantities import (
 )
 from fracfem.parallel import reduce
 from fracfem.results.flux import EffluentObserver, FluxObserver
-from fracfem.results.functional import evaluate
+from fracfem.results.functional import Observer
+from fracfem.space.record import DataRecord
 from fracfem.space.system import System
 
-type Observer = Callable[[Trajectory, Array], Array]
-
-# A sum below this share of the size of its terms is 0 but for rounding.
+# A sum below this fraction of the size of its terms is 0 but for rounding.
 _CANCELLED = 1e-12
 
 
-def observer(system: System, quantity: Quantity, run_times: Array) -> Observer:
-    """The quantity as a function of a trajectory and of times within the span of `run_times`."""
+def observer_of(system: System, quantity: Quantity, record: DataRecord) -> Observer:
+    """It serves any time within the span of the record."""
     kinds = "Probe, Integral, Average, Released, Flux, Effluent or MeanSquaredDisplacement"
     checks.instance("quantity", quantity, Quantity, kinds)
-    if reduce(system.comm, fingerprint(system.V.mesh) != system.nodes_fingerprint):
+    if record.nodes_have_moved():
         diagnostics.warn(
             f"The mesh's nodes have moved since the solve, so {type(quantity).__name__} takes the old values "
             "in new places. Observe before moving them, or solve again."
         )
-    observe = _observer(system, quantity, run_times)
+    observer = _build(system, quantity, record)
     if isinstance(quantity, Flux) and quantity.boundary is not None:
         check_boundary(system.domain, quantity.boundary)
     if isinstance(quantity, Integral | Average | Released) and quantity.region is not None:
         check_region(system.domain, quantity.region)
-    return observe
+    return observer
 
 
-def _observer(system: System, quantity: Quantity, run_times: Array) -> Observer:
+def _build(system: System, quantity: Quantity, record: DataRecord) -> Observer:
     match quantity:
         case Probe():
-            return partial(evaluate, system, _probe(system, quantity))
-        case Integral() | Average() if may_change(quantity):
-            return lambda trajectory, times: evaluate(system, _weighted(system, quantity), trajectory, times)
+            return Observer(system, _probe_weights(system, quantity))
         case Integral() | Average():
-            return partial(evaluate, system, _weighted(system, quantity))
+            return Observer(system, _integral_weights(system, quantity))
         case Released(region):
-            return partial(_released, system, _remaining_share(system, region))
+            return _ReleasedObserver(system, _remaining_fraction_weights(system, region, record))
         case MeanSquaredDisplacement():
-            return partial(_mean, system, *_moments(system, quantity))
+            return _DisplacementObserver(system, *_displacement_weights(system, quantity))
         case Effluent() | Flux() if system.problem.operator_power != 1:
             raise ValueError(
                 f"{type(quantity).__name__} cannot take an operator_power below 1: mass then leaves from the "
                 "whole domain, and not through its boundary. Use Integral or Released."
             )
         case Effluent(boundary):
-            return EffluentObserver(system, boundary, run_times)
+            return EffluentObserver(system, boundary, record)
         case Flux(boundary):
-            return FluxObserver(system, boundary, run_times)
+            return FluxObserver(system, boundary, record)
 
 
-def may_change(quantity: Quantity) -> bool:
-    """Whether it holds a function of the user's, so that its observer must not be kept."""
+def holds_user_data(quantity: Quantity) -> bool:
+    """Whether its weight is an object that the user may change, so that its observer must not be kept."""
     return isinstance(quantity, Integral | Average) and not isinstance(quantity.weight, Real)
 
 
-def _probe(system: System, probe: Probe) -> Array:
+def _probe_weights(system: System, probe: Probe) -> Array:
     name = "The point of a Probe"
     mesh = system.V.mesh
     k = np.ones(1)
@@ -100,7 +95,7 @@ def _probe(system: System, probe: Probe) -> Array:
     return point_load(system.V, name, point, k)
 
 
-def _weighted(system: System, quantity: Integral | Average) -> Array:
+def _integral_weights(system: System, quantity: Integral | Average) -> Array:
     region = quantity.region
     kind = type(quantity).__name__
     k = system.medium.partition
@@ -123,7 +118,7 @@ def _total(system: System, terms: Array) -> float:
     return float(total) if abs(total) > _CANCELLED * size else 0.0
 
 
-def _remaining_share(system: System, region: Name | None) -> Array:
+def _remaining_fraction_weights(system: System, region: Name | None, record: DataRecord) -> Array:
     """The weights that give the stored amount over the initial one.
 
     The initial amount is that of the data. Their projection lacks what a Dirichlet condition has cut off.
@@ -135,8 +130,9 @@ def _remaining_share(system: System, region: Name | None) -> Array:
         moments = system.initial_moments
         weights = system.full_mass @ np.ones(len(system.initial_moments))
     else:
+        record.require_same_functions([*system.data.initial, *system.data.capacity])
         capacity = medium.capacity_within([] if region is None else [region])
-        moments = system.initial_moments_with(capacity)
+        moments = Load(V, system.data.initial, cells, capacity)()
         weights = assemble(integral(product, [capacity.expression], [V], cells, [medium.k]))
     if (initial := _total(system, moments)) == 0:
         where = "" if region is None else f" in {region!r}"
@@ -144,11 +140,12 @@ def _remaining_share(system: System, region: Name | None) -> Array:
     return weights / initial
 
 
-def _released(system: System, weights: Array, trajectory: Trajectory, times: Array) -> Array:
-    return np.where(times > 0, 1 - evaluate(system, weights, trajectory, times), 0)
+class _ReleasedObserver(Observer):
+    def combine(self, values: Array, trajectory: Trajectory, times: Array, equation: Equation) -> Array:
+        return np.where(times > 0, 1 - values[0], 0)
 
 
-def _moments(system: System, quantity: MeanSquaredDisplacement) -> tuple[Array, Array]:
+def _displacement_weights(system: System, quantity: MeanSquaredDisplacement) -> tuple[Array, Array]:
     """The weights of `∫ |x − origin|² u` and of `∫ u`."""
     V = system.V
     cells = Support.of_cells(system.domain)
@@ -162,10 +159,10 @@ def _moments(system: System, quantity: MeanSquaredDisplacement) -> tuple[Array, 
     return Load(V, [Piece("origin", squared_distance)], cells, k)(), basis_integrals(V, cells, k)
 
 
-def _mean(system: System, moments: Array, weights: Array, trajectory: Trajectory, times: Array) -> Array:
-    mass = evaluate(system, weights, trajectory, times)
-    if not mass.all():
-        diagnostics.warn(
-            f"MeanSquaredDisplacement is NaN at t = {times[mass == 0][0]:g}, where the mass is 0."
-        )
-    return evaluate(system, moments, trajectory, times) / np.where(mass == 0, np.nan, mass)
+class _DisplacementObserver(Observer):
+    def combine(self, values: Array, trajectory: Trajectory, times: Array, equation: Equation) -> Array:
+        second_moment, mass = values
+        if not mass.all():
+            t = times[mass == 0][0]
+            diagnostics.warn(f"MeanSquaredDisplacement is NaN at t = {t:g}, where the mass is 0.")
+        return second_moment / np.where(mass == 0, np.nan, mass)

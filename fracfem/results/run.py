@@ -1,55 +1,84 @@
 """What the outputs of one run share."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import numpy as np
 from dolfinx import fem
 
 from fracfem.checks import Array
 from fracfem.integrators.trajectory import Trajectory
-from fracfem.model.boundary import Dirichlet
-from fracfem.model.quantities import Flux, Quantity
-from fracfem.results.changes import Trace, Values
-from fracfem.results.observers import Observer, observer
+from fracfem.model.data import Piece
+from fracfem.model.quantities import Quantity
+from fracfem.results.functional import Observer
+from fracfem.results.observers import holds_user_data, observer_of
 from fracfem.results.tables import GrowingTables
+from fracfem.space.record import DataRecord
 from fracfem.space.system import System
 
-_MOST_OBSERVERS = 32  # Each holds a vector.
-
-
-def _require_unchanged(trace: Trace) -> None:
-    """Boundary values and fluxes call the user's functions again, which by then may give other values."""
-    if trace.has_changed():
-        raise ValueError(
-            "A function in the problem's data has changed since the solve, perhaps through a loop "
-            "variable. Bind that variable, as in lambda t, k=k: k * t, or observe before it changes."
-        )
+# Each observer holds a vector, so the oldest gives way beyond this number.
+_MOST_OBSERVERS = 32
 
 
 class RunContext:
+    """Turns the states of a run into fields and quantities, from the data as that run read them.
+
+    `Solution`, `Snapshot` and the series know the system only through this class. It needs the system's
+    `problem`, `domain`, `comm`, `field_space`, `initial`, `function`, `read_by_fields` and `read_by_steps`,
+    a `DataRecord` of its problem, and `observer_of` for its quantities.
+
+    Attributes:
+        times: The output times, which increase strictly.
+        resumed: Whether the run has continued from a checkpoint.
+    """
+
     def __init__(self, system: System, times: Array) -> None:
         self.system = system
+        self.problem = system.problem
+        self.domain = system.domain
+        self.comm = system.comm
         self.times = times
+        self.record = DataRecord(system.problem, times)
         self.resumed = False
         self.tables = GrowingTables()
         self._observers: dict[Quantity, Observer] = {}
-        self.values = Values(system, with_initial=True)
-        data = system.data
-        values = [piece for part in data.boundary if part.kind is Dirichlet for piece in part.value]
-        self._lifting = Trace(system, times[-1], [piece for piece in values if piece.varies_in_time])
-        on_boundary = [piece for part in data.boundary for piece in (*part.value, *part.coefficient)]
-        varying = [piece for piece in (*data.source, *data.coefficients) if piece.varies_in_time]
-        self._fluxes = Trace(system, times[-1], [*on_boundary, *data.velocity, *varying])
 
-    def field(self, state: Array, t: float) -> fem.Function:
-        _require_unchanged(self._lifting)
-        return self.system.function(state, t)
+    @property
+    def field_space(self) -> fem.FunctionSpace:
+        return self.system.field_space
+
+    def state(self, trajectory: Trajectory, t: float) -> Array:
+        return self.system.initial if t == 0 else trajectory.state(t)
+
+    def field(self, trajectory: Trajectory, t: float) -> fem.Function:
+        with self._reading(self.system.read_by_fields, trajectory, np.array([t])):
+            return self.system.function(self.state(trajectory, t), t)
 
     def observe(self, quantity: Quantity, trajectory: Trajectory, times: Array) -> Array:
-        _require_unchanged(self._fluxes if isinstance(quantity, Flux) else self._lifting)
-        with self.values.restored():
-            return self._observer(quantity)(trajectory, times)
+        observer = self.observer(quantity)
+        with self._reading(observer.data, trajectory, times):
+            return observer(trajectory, times)
 
-    def _observer(self, quantity: Quantity) -> Observer:
-        if not isinstance(quantity, Quantity) or quantity not in self._observers:
+    def observer(self, quantity: Quantity) -> Observer:
+        if isinstance(quantity, Quantity) and quantity in self._observers:
+            return self._observers[quantity]
+        with self.record.restored():
+            observer = observer_of(self.system, quantity, self.record)
+        if not holds_user_data(quantity):
             if len(self._observers) >= _MOST_OBSERVERS:
                 del self._observers[next(iter(self._observers))]
-            self._observers[quantity] = observer(self.system, quantity, self.times)
-        return self._observers[quantity]
+            self._observers[quantity] = observer
+        return observer
+
+    @contextmanager
+    def _reading(self, pieces: Sequence[Piece], trajectory: Trajectory, times: Array) -> Iterator[None]:
+        """For a block that reads these data and the trajectory at these times."""
+        record = self.record
+        needs_another_run = trajectory.needs_another_run(times)
+        with record.restored():
+            if needs_another_run or any(piece.takes_time for piece in pieces):
+                record.require_same_nodes()
+            if needs_another_run:
+                record.require_same_functions(self.system.read_by_steps)
+            record.require_same_functions(pieces, times.min(), times.max())
+            yield

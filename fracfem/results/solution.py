@@ -87,18 +87,18 @@ class Solution:
         times: Array,
         trajectory: Trajectory,
         stats: Stats,
-        space_error: Callable[[Quantity | None], Array] | None = None,
-        moved: Callable[[Quantity], Quantity] | None = None,
+        space_error: Callable[[Quantity | None], Array],
+        moved: Callable[[Quantity], Quantity] = lambda quantity: quantity,
     ) -> None:
-        self.problem = run.system.problem
+        self.problem = run.problem
         self.times = times
         self.stats = stats
-        self.domain = run.system.domain
+        self.domain = run.domain
         self._run = run
         self._trajectory = trajectory
-        # A quantity may hold UFL of the given mesh, which `moved` takes to the adapted one.
         self._space_error = space_error
-        self._moved = moved or (lambda quantity: quantity)
+        # A quantity may hold UFL of the given mesh, which `moved` takes to the adapted one.
+        self._moved = moved
 
     def at(self, t: float) -> fem.Function:
         """A new DOLFINx `Function` with u(t).
@@ -115,8 +115,7 @@ class Solution:
         last = float(self.times.max())
         if t > last * (1 + 1e-12):
             raise ValueError(f"t must be from 0 to {last:g}, the last of times, not {t:g}.")
-        t = min(t, last)
-        return self._run.field(self._run.system.initial if t == 0 else self._trajectory.state(t), t)
+        return self._run.field(self._trajectory, min(t, last))
 
     def observe(self, quantity: Quantity) -> Array:
         """A quantity at each of `times`, the same on every rank.
@@ -144,8 +143,6 @@ class Solution:
             >>> solution.space_error(ff.Integral()).round(4)
             array([0.0007, 0.001 ])
         """
-        if self._space_error is None:
-            raise ValueError("space_error needs a solution that solve has returned.")
         errors = self._space_error(None if quantity is None else self._moved(quantity))
         return errors[np.searchsorted(self._run.times, self.times)]
 
@@ -163,7 +160,7 @@ class Solution:
         """
         columns = tables.named(quantities)
         rows = np.column_stack([self.times, *map(self.observe, columns.values())]).tolist()
-        on_root(self._run.system.comm, lambda: tables.write_csv(Path(path), ["t", *columns], rows))
+        on_root(self._run.comm, lambda: tables.write_csv(Path(path), ["t", *columns], rows))
         return Path(path)
 
     def write(self, path: str | os.PathLike[str]) -> Path:
@@ -178,7 +175,7 @@ class Solution:
             >>> solution.write("u.pvd").exists()
             True
         """
-        writer = SeriesWriter(series_path(path), self._run.system.field_space, self._run.times)
+        writer = SeriesWriter(series_path(path), self._run.field_space, self._run.times)
         writer.write_all(map(self.at, self._run.times))
         return Path(path)
 
@@ -217,11 +214,12 @@ class Solution:
             True
         """
         times = self._run.times if t is None else np.array([checks.number("t", t, at_least=0)])
-        with collective(self._run.system.comm):  # Rank 0 alone may have axes.
+        with collective(self._run.comm):  # Rank 0 alone may have axes.
             frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax)
         style = pictures.Style(cmap, clim, edges)
-        file = None if (named := frame.destination(path, "u.png")) is None else Path(named)
-        return pictures.draw(file, self._run.system.field_space, self.at, times, style, frame)
+        destination = frame.destination(path, "u.png")
+        file = None if destination is None else Path(destination)
+        return pictures.draw(file, self._run.field_space, self.at, times, style, frame)
 
     def plot_quantities(
         self,
@@ -250,15 +248,16 @@ class Solution:
             >>> solution.plot_quantities("mass.png", {"mass": ff.Integral()}, yscale="log").exists()
             True
         """
-        comm = self._run.system.comm
+        comm = self._run.comm
         with collective(comm):  # Rank 0 alone may have axes.
             frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(self.times)
-        if not (curves := {name: self.observe(each) for name, each in tables.named(quantities).items()}):
+        curves = {name: self.observe(each) for name, each in tables.named(quantities).items()}
+        if not curves:
             raise ValueError("quantities must hold at least one quantity.")
         return charts.deliver(comm, path, lambda: charts.draw_curves(frame, self.times, curves))
 
     def _repr_png_(self) -> bytes | None:
-        return charts.inline(self._run.system.comm, lambda: self.plot(None))
+        return charts.inline(self._run.comm, lambda: self.plot(None))
 
     def __repr__(self) -> str:
         return f"Solution({len(self.times)} times up to {self.times.max():g}, by {self.stats.method})"
@@ -279,9 +278,9 @@ class Snapshot:
 
     def __init__(self, run: RunContext, t: float, state: Array) -> None:
         self.t = t
-        self.u = run.field(state, t)
         self._run = run
-        self._trajectory = Samples(run.system.comm, np.array([t]), state[None])
+        self._trajectory = Samples(run.comm, np.array([t]), state[None])
+        self.u = run.field(self._trajectory, t)
 
     def observe(self, quantity: Quantity) -> float:
         """A quantity at this time, the same on every rank.
@@ -315,5 +314,5 @@ class Snapshot:
         path = Path(path)
         columns = tables.named(quantities)
         row = [self.t, *map(self.observe, columns.values())]
-        on_root(run.system.comm, lambda: run.tables.add_row(path, columns, row, run.resumed))
+        on_root(run.comm, lambda: run.tables.add_row(path, columns, row, run.resumed))
         return path

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from fracfem.files import append, write_file
 from fracfem.model.quantities import Quantity
-from fracfem.results.observers import may_change
+from fracfem.results.observers import holds_user_data
 
 type Columns = Quantity | Sequence[Quantity] | Mapping[str, Quantity]
 
@@ -23,7 +23,7 @@ def named(quantities: Columns) -> dict[str, Quantity]:
         name = repr(quantity)
         count = 1
         # Weights that are functions may differ, though they are shown alike.
-        while may_change(quantity) and columns.get(name, quantity) is not quantity:
+        while holds_user_data(quantity) and columns.get(name, quantity) is not quantity:
             count += 1
             name = f"{quantity!r} {count}"
         columns[name] = quantity

@@ -17,7 +17,7 @@ from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.mesh_checks import check_boundary, check_cells, check_region
 from fracfem.model.measures import FacetDelta
-from fracfem.model.problem import Data, Problem, data_of, detached
+from fracfem.model.problem import Data, Problem, data_of
 from fracfem.parallel import lasting, reduce, require_communicators
 from fracfem.space.boundary import Boundary
 from fracfem.space.elements import SpaceMethod, lagrange_space
@@ -40,7 +40,7 @@ class Discretisation:
         self.domain.check_if_moved()
         self.consistent_fraction = method._consistent_fraction(self.domain)
         self.V = lagrange_space(self.domain, method.degree)
-        self.data = detached(data_of(problem))
+        self.data = data_of(problem)
         self.medium = Medium(self.V, self.domain, self.data)
         self.boundary = Boundary(self.V, self.domain, self.data.boundary, self.medium)
         self.free = np.flatnonzero(~self.boundary.fixed)
@@ -55,7 +55,8 @@ class Discretisation:
             self.rows = PETSc.IS().createGeneral(rows, self.comm)
         self.full_mass = self.medium.mass_matrix(self.consistent_fraction)
         self.stiffness = Stiffness(self.V, self.domain, self.data, self.boundary, self.medium, self.full_mass)
-        self.mass, self._stiffness = self.restrict(self.full_mass), self.restrict(self.stiffness.at(0.0))
+        self.mass = self.restrict(self.full_mass)
+        self._stiffness = self.restrict(self.stiffness.at(0.0))
         self._time = 0.0
         _check_geometry(self.domain, self.data)  # After the errors, which say more.
         dim = self.domain.mesh.topology.dim
@@ -95,8 +96,7 @@ class Discretisation:
 
 def _check_geometry(domain: Domain, data: Data) -> None:
     check_cells(domain)
-    steady = (*data.initial, *data.initial_rate, *data.capacity, *data.partition)
-    pieces = (*steady, *data.loads, *data.coefficients)
+    pieces = data.all_pieces
     for name in dict.fromkeys(name for piece in pieces for name in piece.regions):
         check_region(domain, name)
     conditions = [name for part in data.boundary if part.has_effect for name in part.names or ()]

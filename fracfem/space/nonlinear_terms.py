@@ -13,7 +13,6 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.profiling import logged
@@ -62,8 +61,6 @@ class NonlinearTerms:
         self.name = "a reaction" if reaction else "a Nonlinear diffusivity or flux"
         self._terms = self._collect(space, reaction)
         expressions = [term.expression for term in self._terms]
-        self.constants = [constant for each in expressions for constant in extract_constants(each)]
-        self.functions = [f for each in expressions for f in extract_coefficients(each) if f is not self._p]
         self.is_symmetric = not any(t.is_diffusivity or has_derivatives(t.expression) for t in self._terms)
 
         has_poles = any(True for each in expressions for _ in denominators(each, self._p))

@@ -9,16 +9,14 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fracfem.algebra.profiling import logged
-from fracfem.assembly.density import Density
 from fracfem.assembly.loads import Load
 from fracfem.assembly.supports import Support
 from fracfem.assembly.time_dependence import assemble_forcing
 from fracfem.assembly.trace import DataTrace, as_in_format_1
 from fracfem.assembly.vectors import assign, owned_size
 from fracfem.checks import Array
-from fracfem.geometry.cells import fingerprint
+from fracfem.model.boundary import Dirichlet
 from fracfem.model.problem import Data, Problem, data_of, uniform_scalar
-from fracfem.parallel import reduce
 from fracfem.semidiscrete.forcing import Forcing
 from fracfem.semidiscrete.system import SemidiscreteSystem, SpectrumBounds, Structure
 from fracfem.space.discretisation import Discretisation
@@ -41,6 +39,8 @@ class System(Discretisation, SemidiscreteSystem):
         source_load: The same at the free dofs. `load` holds its terms first, and then those of the lifting.
         initial_moments: `M u₀` at all dofs.
         rate_moments: `M u′(0)` at all dofs.
+        read_by_fields: The pieces of the data that `function` evaluates again.
+        read_by_steps: Those that an integrator does.
     """
 
     nonlinear: NonlinearTerms | None = None
@@ -54,7 +54,6 @@ class System(Discretisation, SemidiscreteSystem):
         free = self.free  # The loads must not keep `self`, or a reference cycle would delay freeing it.
         self.problem = problem
         self.derivative = problem.derivative
-        self.nodes_fingerprint = fingerprint(self.domain.mesh)
         self.structure = Structure(
             is_steady=not self.stiffness.varies,
             is_symmetric=self.stiffness.is_symmetric,
@@ -66,17 +65,27 @@ class System(Discretisation, SemidiscreteSystem):
             # M holds the capacity c, which stays outside the power: (c M⁻¹K)^s / c = c^(s−1) (M⁻¹K)^s.
             power_scale=(uniform_scalar(data.capacity) or 1.0) ** (problem.operator_power - 1),
         )
+        dirichlet = [piece for part in data.boundary if part.kind is Dirichlet for piece in part.value]
+        self.read_by_fields = [piece for piece in dirichlet if piece.varies_in_time]
+        self.read_by_steps = list(data.varying)
+        for part in data.boundary:
+            # If any part of a Robin condition varies, its whole coefficient may be interpolated at each time.
+            if any(piece.varies_in_time for piece in part.value + part.coefficient):
+                self.read_by_steps += part.coefficient
 
         self.lifting = self.boundary.values.map(self.extend)
         sources = assemble_forcing(self.V, data.source, Load, support=Support.of_cells(self.domain))
         self.full_load = sources + self.boundary.inflow()
         self.source_load = self.full_load.map(lambda b: b[free], self.size)
-        self.load = self.source_load + _times(self.stiffness, self.lifting).map(lambda b: -b[free], self.size)
+        self.load = self.source_load + _stiffness_times(self.stiffness, self.lifting).map(
+            lambda b: -b[free], self.size
+        )
 
         self.initial_moments = np.zeros(owned_size(self.V))
         self.initial = np.zeros(self.size)
         if data.initial:
-            self.initial_moments = project(self, data.initial, self._initial_boundary_values())
+            boundary_values = None if method.projection == "own" else self.boundary.values.at(0.0)
+            self.initial_moments = project(self, data.initial, boundary_values)
             self.initial = self.solve_mass(self.initial_moments[free])
         self.rate_moments = np.zeros(owned_size(self.V))
         self.initial_rate = None
@@ -87,31 +96,13 @@ class System(Discretisation, SemidiscreteSystem):
             self.nonlinear = NonlinearTerms(self, problem.reaction, self.lifting)
             self.nonlinear.require_admissible(self.initial, 0.0)
 
-    def initial_moments_with(self, density: Density) -> Array:
-        """`⟨u₀, density φ_i⟩`. It reads the initial data again, so it makes sure that they are the same."""
-        again = project(self, self.data.initial, self._initial_boundary_values())
-        change, size = reduce(self.comm, [np.abs(again - self.initial_moments).sum(), np.abs(again).sum()])
-        if change > 1e-9 * size:
-            raise ValueError(
-                "The initial data have changed since the solve, perhaps through a loop variable. Bind that "
-                "variable, as in lambda x, k=k: k * x[0], or observe before it changes."
-            )
-        return Load(self.V, self.data.initial, Support.of_cells(self.domain), density)()
-
-    def _initial_boundary_values(self) -> Array | None:
-        fits_boundary = self.method.projection != "own" and self.boundary.values
-        return self.boundary.values.at(0.0) if fits_boundary else None
-
     @cached_property
     def trace(self) -> DataTrace:
-        """Of all the data that vary in time."""
-        return DataTrace(self.domain, self.data, self.data.varying)
+        return DataTrace(self.domain, self.data)
 
     def checkpoint_layout(self, version: int) -> tuple[CanonicalOrder, DataTrace]:
         if version == 1:
-            return CanonicalOrder(self, as_listed=True), DataTrace(
-                self.domain, self.data, self.data.varying, as_in_format_1
-            )
+            return CanonicalOrder(self, as_listed=True), DataTrace(self.domain, self.data, as_in_format_1)
         return CanonicalOrder(self), self.trace
 
     def nodal_values(self, w: Array, t: float) -> Array:
@@ -136,7 +127,7 @@ class System(Discretisation, SemidiscreteSystem):
         return u
 
 
-def _times(stiffness: Stiffness, values: Forcing) -> Forcing:
+def _stiffness_times(stiffness: Stiffness, values: Forcing) -> Forcing:
     """`K(t) values(t)`, which is separable only if K is steady."""
     if stiffness.varies and values:
         return Forcing(values.comm, values.size, general=(lambda t: stiffness.at(t) @ values.at(t),))

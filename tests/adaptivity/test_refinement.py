@@ -10,6 +10,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from scipy import special
 
 import fracfem as ff
 import rough
@@ -115,10 +116,30 @@ def test_refusals(problem, times, options, says):
         ff.solve(problem(), times, **{"space_tol": 1e-3, **options})
 
 
+def error_of_a_probe_on_a_point_mass(x, space_tol):
+    """Against 400 terms of the sine series, whose tail is added as an integral."""
+    solution = ff.solve(slab(initial=ff.PointDelta(x)), 1, space_tol=space_tol, goals=[ff.Probe(x)])
+    k = np.pi * np.arange(1, 401)
+    tail = 1 / (np.sqrt(np.pi) * np.pi * k[-1])
+    expected = 2 * np.sin(x * k) ** 2 @ special.erfcx(k**2) + tail
+    return abs(solution.observe(ff.Probe(x))[0] / expected - 1)
+
+
+@pytest.mark.xfail(reason="At a kink inside a cell, two more degrees show a third of the error.", strict=True)
+def test_a_probe_on_a_point_mass_inside_a_cell_meets_space_tol():
+    assert error_of_a_probe_on_a_point_mass(0.3, 1e-3) < 1e-3
+
+
 def test_probes_on_a_point_mass_that_are_finite():
-    ff.solve(slab(initial=ff.PointDelta(0.3)), 1, space_tol=1e-3, goals=[ff.Probe(0.3)])
+    assert error_of_a_probe_on_a_point_mass(0.25, 1e-3) < 1e-3
+    assert error_of_a_probe_on_a_point_mass(0.3, 1e-3) < 1e-2
+
+    probe = ff.Probe((0.3, 0.4))
     smoothed = replace(spike(ff.unit_square(2), (0.3, 0.4)), derivative=ff.Caputo(1))
-    ff.solve(smoothed, 0.1, space_tol=1e-2, goals=[ff.Probe((0.3, 0.4))])
+    solution = ff.solve(smoothed, 0.1, space_tol=1e-2, goals=[probe])
+    k = np.pi * np.arange(1, 10)
+    expected = np.prod([2 * np.sin(x * k) ** 2 @ np.exp(-0.1 * k**2) for x in (0.3, 0.4)])
+    assert solution.observe(probe) == pytest.approx(expected, rel=1e-2)
 
 
 def test_it_stops_at_the_limit_of_unknowns(monkeypatch):

@@ -91,6 +91,16 @@ def test_any_other_change_gets_a_new_basis(case):
     assert solves_to_predict(UNLIKE[case], {"p": 1}, {"p": 1.5}) == 1
 
 
+def test_a_basis_is_not_started_again_from_a_factor_that_has_changed():
+    ramp = ff.Separable(lambda t: STATE["slope"] * t, 1)
+
+    def build(slope, diffusivity):
+        STATE["slope"] = slope
+        return problem(initial=0, source=ramp, diffusivity=diffusivity, boundary=ff.Robin(diffusivity))
+
+    assert solves_to_predict(build, {"slope": 1, "diffusivity": 1}, {"slope": 3, "diffusivity": 1e5}) == 1
+
+
 def test_a_capacity_by_name_needs_no_new_basis():
     source = problem(capacity={"a": 2, "b": 5}, boundary={"left": ff.Dirichlet(2), "right": ff.Robin(3, 1)})
     assert solves_to_predict(source, {"capacity": 1, "order": 0.7}, {"capacity": 1.5, "order": 0.6}) < 0.4

@@ -10,6 +10,7 @@ from dolfinx import fem
 from scipy import integrate, special
 
 import fracfem as ff
+from fracfem.integrators.adaptive.trajectory import KeptSteps
 from oracles import GAMMA, SELF, Modes, distance, inverse_laplace, ml, sine, sine_eigenvalue
 
 INTERVAL, BOX, ADAPTIVE = ff.unit_interval(10, SELF), ff.unit_interval(1, SELF), ff.AdaptiveSteps()
@@ -265,15 +266,28 @@ def test_any_time_is_served_to_the_tolerance():
         assert modes.error(solution.at(t), modes.decay(t)) < 1e-8
 
 
-def test_another_run_is_refused_once_the_problem_has_changed():
+@pytest.fixture
+def no_kept_steps(monkeypatch):
+    """As on a large mesh, where a time between the outputs takes another run."""
+    monkeypatch.setattr(KeptSteps, "offer", lambda *arguments: None)
+
+
+def test_another_run_is_refused_once_the_problem_has_changed(no_kept_steps):
+    rate = 1
+    ageing = ff.Separable(lambda t: rate, 1)
+    solution = ff.solve(stirred(0.5, initial=1, absorption=ageing), 1, tol=1e-6)
+    rate = 2
+    assert solution.at(1).x.array == pytest.approx(float(ml(-1, 0.5)), rel=1e-6)
+    with pytest.raises(ValueError, match="absorption now gives other values"):
+        solution.at(0.5)
+
+
+def test_another_run_takes_a_constant_as_it_was(no_kept_steps):
     rate = number(1)
-    solution = ff.solve(stirred(0.5, initial=1, reaction=lambda u: -rate * u), 1)
+    solution = ff.solve(stirred(0.5, initial=1, reaction=lambda u: -rate * u), 1, tol=1e-6)
     rate.value = 2
-    assert solution.observe(ff.Average()) == pytest.approx(float(ml(-1, 0.5)), rel=1e-8)
-    try:
-        assert solution.at(1e-9).x.array == pytest.approx(float(ml(-(1e-9**0.5), 0.5)), rel=1e-8)
-    except ValueError as error:
-        assert "has changed" in str(error)
+    assert solution.at(0.5).x.array == pytest.approx(float(ml(-(0.5**0.5), 0.5)), rel=1e-6)
+    assert rate.value == 2
 
 
 def test_mass_is_conserved_for_ever():

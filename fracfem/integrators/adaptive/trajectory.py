@@ -11,11 +11,11 @@ from fracfem.integrators.trajectory import Trajectory
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# The steps that are kept hold at most so many vectors, which is about as many as the run itself needs,
+# The kept steps may hold this many vectors, which is about as many as the run itself needs.
 _MOST_VECTORS = 300
-# or, on a small mesh, so many numbers on each rank.
+# On a small mesh memory is no concern, and they may hold this many numbers on each rank instead.
 _MOST_NUMBERS = 500_000
-# A step is judged at these fractions of it.
+# The error of a step is checked at these fractions of it, since it is larger inside than at the end.
 _SAMPLES = (0.05, 0.3, 0.6, 1.0)
 
 
@@ -24,24 +24,26 @@ class KeptSteps:
 
     def __init__(self, system: SemidiscreteSystem, tol: float) -> None:
         self._tol = tol
-        self._pieces = list[StepPolynomial]()
-        self._room = max(_MOST_VECTORS, _MOST_NUMBERS * system.comm.size // (system.global_size + 100))
+        self._steps = list[StepPolynomial]()
+        self._most_vectors = max(
+            _MOST_VECTORS, _MOST_NUMBERS * system.comm.size // (system.global_size + 100)
+        )
 
     def clear(self) -> None:
-        self._pieces.clear()
+        self._steps.clear()
 
     def offer(
         self, fine: StepPolynomial, coarse: StepPolynomial, error: Callable[[Array, Array], float]
     ) -> None:
-        if (len(self._pieces) + 1) * (fine.scheme.stages + 1) > self._room:
+        if (len(self._steps) + 1) * (fine.scheme.stages + 1) > self._most_vectors:
             return
         times = fine.start + (fine.end - fine.start) * np.array(_SAMPLES)
         if all(error(fine.at(t), coarse.at(t)) <= self._tol for t in times):
-            self._pieces.append(fine)
+            self._steps.append(fine)
 
     def around(self, t: float) -> StepPolynomial | None:
-        index = bisect_left(self._pieces, t, key=lambda piece: piece.end)
-        return self._pieces[index] if index < len(self._pieces) and self._pieces[index].start < t else None
+        index = bisect_left(self._steps, t, key=lambda step: step.end)
+        return self._steps[index] if index < len(self._steps) and self._steps[index].start < t else None
 
 
 class SteppedTrajectory(Trajectory):
@@ -56,49 +58,34 @@ class SteppedTrajectory(Trajectory):
         solve_again: Callable[[Array], Iterator[Array]],
     ) -> None:
         self._system = system
-        self._times = times
+        self._outputs = {t: row for row, t in enumerate(times.tolist())}
         self._states = states
         self._steps = steps
         self._solve_again = solve_again
-        self._forces = self._fingerprint()
 
     def state(self, t: float) -> Array:
         return next(self._states_at(np.array([t])))
 
     def pair(self, functional: Array, times: Array) -> Array:
         distinct, positions = np.unique(times, return_inverse=True)
-        return reduce(self._system.comm, [functional @ state for state in self._states_at(distinct)])[
-            positions
-        ]
+        values = [functional @ state for state in self._states_at(distinct)]
+        return reduce(self._system.comm, values)[positions]
+
+    def needs_another_run(self, times: Array) -> bool:
+        return bool(self._missing(times))
+
+    def _missing(self, times: Array) -> list[float]:
+        return [t for t in times if t > 0 and t not in self._outputs and self._steps.around(t) is None]
 
     def _states_at(self, times: Array) -> Iterator[Array]:
-        rows = np.minimum(np.searchsorted(self._times, times), len(self._times) - 1)
-        is_output = self._times[rows] == times
-        missing = [t for t in times[~is_output] if t > 0 and self._steps.around(t) is None]
-        if missing:
-            self._require_same_problem(missing[0])
-            fresh = self._solve_again(np.array(missing))
-        for t, row, is_kept in zip(times, rows, is_output, strict=True):
-            if is_kept or t == 0:
-                yield self._states[row] if is_kept else self._system.initial
+        missing = self._missing(times)
+        recomputed = self._solve_again(np.array(missing)) if missing else iter(())
+        for t in times:
+            if t in self._outputs:
+                yield self._states[self._outputs[t]]
+            elif t == 0:
+                yield self._system.initial
+            elif step := self._steps.around(t):
+                yield step.at(t)
             else:
-                yield piece.at(t) if (piece := self._steps.around(t)) else next(fresh)
-
-    def _fingerprint(self) -> Array:
-        """The terms of the equation at a few times, which tell whether the user's functions have changed."""
-        system = self._system
-        state = self._states[-1]
-        terms = []
-        for t in self._times[-1] * np.array([0.13, 0.61]):
-            terms += [system.load.at(t), system.stiffness_at(t) @ state]
-            if system.nonlinear:
-                terms += [system.nonlinear.vector(each, t) for each in (state, system.initial)]
-        trace = system.trace(self._times[-1] * np.linspace(0.003, 0.997, 200)).sum(axis=1)
-        return np.r_[system.norms(terms), trace]
-
-    def _require_same_problem(self, t: float) -> None:
-        if not np.allclose(self._fingerprint(), self._forces, rtol=1e-12, atol=0, equal_nan=True):
-            raise ValueError(
-                f"t = {t:g} needs another run, but a function or Constant in the problem has changed since "
-                "the solve. Add this time to times, or ask for it before the change."
-            )
+                yield next(recomputed)
