@@ -40,7 +40,7 @@ class Transfer:
         self._terminals: dict[Any, Any] = {}
 
     def problem(self, problem: Problem) -> Problem:
-        names = [each.name for each in fields(problem) if each.name in Data._fields]
+        names = [each.name for each in fields(problem) if each.name in set(Data._fields) - {"reaction"}]
         data = {name: self._datum(name, getattr(problem, name)) for name in names}
         reaction = problem.reaction and self._function_of_u("reaction", problem.reaction)
         return replace(problem, domain=self._refined.domain, reaction=reaction, **data)

@@ -53,8 +53,8 @@ def call(piece: Piece, x: Array, t: float | None, gdim: int = 0) -> Array:
     values = _points_first(piece, values, points, gdim)
     if piece.entry:
         values = piece.entry.tensor(piece.argument, values, is_scalar=values.ndim == 1)
-    elif piece.argument == "velocity" and values.ndim == 1 and gdim > 1:
-        raise ValueError(f"velocity must have {gdim} components, but is a scalar.")
+    elif piece.rank == 1 and values.ndim == 1 and gdim > 1:
+        raise ValueError(f"{piece.argument} must have {gdim} components, but is a scalar.")
     return values.reshape(x.shape[:-1] + values.shape[1:])
 
 
@@ -64,9 +64,9 @@ def _points_first(piece: Piece, values: Array, points: Array, gdim: int) -> Arra
     if values.shape in ((), (count,), (1, count)):
         return np.broadcast_to(values.ravel(), count)
     if gdim and values.shape[-1] == count:
-        if values.shape[:-1] in ((gdim, gdim), (gdim**2,)) and piece.argument == "diffusivity":
+        if values.shape[:-1] in ((gdim, gdim), (gdim**2,)) and piece.rank == 2:
             return np.moveaxis(values, -1, 0).reshape(count, gdim, gdim)
-        if values.shape[:-1] in ((gdim,), (3,)) and piece.argument == "velocity":
+        if values.shape[:-1] in ((gdim,), (3,)) and piece.rank == 1:
             return values[:gdim].T
     remedy = f" {OF_X_REMEDY}" if values.shape == points.shape else ""
     raise ValueError(f"{piece.argument} returned shape {values.shape} for x of shape {points.shape}.{remedy}")

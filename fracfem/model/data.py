@@ -88,6 +88,7 @@ class Piece:
     factor: TimeFactor | None = None
     takes_time: bool = False
     entry: Entry | None = None
+    rank: int = 0  # 1 if the datum is a vector, and 2 if it may be a matrix.
 
     @property
     def shape(self) -> Shape | None:
@@ -143,7 +144,7 @@ def pieces(
 
     The last of `shapes` is that of the vectors or matrices which a list may spell out.
     """
-    found = tuple(_flatten(Piece(argument, datum), domain, shapes[-1]))
+    found = tuple(_flatten(Piece(argument, datum, rank=len(shapes[-1])), domain, shapes[-1]))
     for piece in found:
         if piece.varies_in_time and not time:
             raise TypeError(f"{argument} cannot depend on time. Give a lambda x:, not a function of t.")

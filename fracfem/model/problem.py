@@ -15,6 +15,7 @@ from fracfem.geometry.domain import Domain, Name
 from fracfem.laplace.derivative import Derivative
 from fracfem.model.boundary import Condition, Dirichlet, Neumann, Robin
 from fracfem.model.data import Datum, Piece, frozen, pieces
+from fracfem.model.nonlinear import Nonlinear
 
 
 class BoundaryPart(NamedTuple):
@@ -46,10 +47,16 @@ class Data(NamedTuple):
     capacity: tuple[Piece, ...]
     partition: tuple[Piece, ...]  # One number on one region each, and none of them 1.
     nonlinear_diffusivity: tuple[Piece, ...]  # It is no part of `diffusivity`, which is 0 where it acts.
+    reaction: tuple[Piece, ...]  # The function of u as a `Nonlinear`, if there is one.
 
     @property
     def has_nonlinear_transport(self) -> bool:
-        return bool(self.nonlinear_diffusivity) or any(part.nonlinear for part in self.boundary)
+        return len(self.nonlinear) > len(self.reaction)
+
+    @property
+    def nonlinear(self) -> tuple[Piece, ...]:
+        fluxes = (piece for part in self.boundary for piece in part.nonlinear)
+        return (*self.reaction, *fluxes, *self.nonlinear_diffusivity)
 
     @property
     def varying(self) -> tuple[Piece, ...]:
@@ -67,8 +74,7 @@ class Data(NamedTuple):
     @property
     def all_pieces(self) -> tuple[Piece, ...]:
         steady = (*self.initial, *self.initial_rate, *self.capacity, *self.partition)
-        fluxes = (piece for part in self.boundary for piece in part.nonlinear)
-        return (*steady, *self.loads, *self.coefficients, *self.nonlinear_diffusivity, *fluxes)
+        return (*steady, *self.loads, *self.coefficients, *self.nonlinear)
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,9 +150,8 @@ def data_of(problem: Problem) -> Data:
 def is_linear_and_separable(problem: Problem) -> bool:
     """Whether the operator is linear and steady, and each load is a datum in x times a factor in t."""
     data = data_of(problem)
-    is_linear = problem.reaction is None and not data.has_nonlinear_transport
     is_steady = not any(piece.varies_in_time for piece in data.coefficients)
-    return is_linear and is_steady and not any(piece.takes_time for piece in data.loads)
+    return not data.nonlinear and is_steady and not any(piece.takes_time for piece in data.loads)
 
 
 def _flatten(problem: Problem) -> Data:
@@ -169,6 +174,7 @@ def _flatten(problem: Problem) -> Data:
         boundary=_boundary_parts(problem.boundary, domain),
         capacity=pieces("capacity", problem.capacity, domain, time=False),
         partition=_partition(problem.partition, domain),
+        reaction=(Piece("reaction", Nonlinear(problem.reaction)),) if problem.reaction else (),
     )
     on_cells = (*data.initial, *data.initial_rate, *data.source, *data.capacity)
     for piece in (*on_cells, *data.diffusivity, *data.absorption, *data.velocity):

@@ -77,7 +77,7 @@ class FacetCoefficient:
     ) -> None:
         self._nodal = Interpolator(V, pieces, support)
         self.support = support
-        is_vector = pieces[0].argument == "velocity"
+        is_vector = pieces[0].rank == 1
         self._components = [fem.Function(V) for _ in range(V.mesh.geometry.dim if is_vector else 1)]
         self.expression = ufl.as_vector(self._components) if is_vector else self._components[0]
         self.update(t)

@@ -1,6 +1,6 @@
 """The user's functions of u as UFL expressions, and what can be read off them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import ufl
@@ -10,15 +10,18 @@ from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfem.assembly.forms import product
-from fracfem.model.data import Shape
+from fracfem.model.data import Piece
 
-# A higher integer power is left to `pow`.
+# A higher integer power is left to `pow`, which is then no slower than the product.
 _MOST_FACTORS = 8
 
 
-def expression_of(name: str, function: Callable[[Any], Any], u: Any, shapes: tuple[Shape, ...]) -> Any:
+def expression_of(piece: Piece, u: Any, gdim: int) -> Any:
+    """What a `Nonlinear` piece gives for the UFL expression u."""
+    name = piece.argument
+    shapes = ((), (gdim, gdim)) if piece.rank == 2 else ((),)
     try:
-        value = function(u)
+        value = piece.value.function(u)
         expression = ufl.as_matrix(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
     except (TypeError, ValueError, AttributeError) as error:
         raise TypeError(f"{name} must build a UFL expression (ufl.exp, not np.exp): {error}") from error

@@ -23,6 +23,7 @@ from fracfem.assembly.vectors import assemble, assign, update_ghosts
 from fracfem.checks import Array
 from fracfem.geometry.cells import push_forward
 from fracfem.model.boundary import Neumann
+from fracfem.model.data import Piece
 from fracfem.parallel import collective, reduce
 from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.coefficients import least_eigenvalues
@@ -31,7 +32,7 @@ from fracfem.space.expressions import compiled, denominators, expression_of, has
 
 # Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
 _REMEMBERED_TIMES = 20
-# Where a diffusivity vanishes, the error in time may take it below 0 by this share of its largest value.
+# Where a diffusivity vanishes, the error in time may take it below 0 by this fraction of its largest value.
 _UNDERSHOOT = 1e-3
 
 
@@ -46,9 +47,7 @@ class _NonlinearTerm(NamedTuple):
 class NonlinearTerms:
     """`slopes` is the diagonal of the last `tangent` without its diffusion, which bounds any growth."""
 
-    def __init__(
-        self, space: Discretisation, reaction: Callable[[Any], Any] | None, lifting: Forcing
-    ) -> None:
+    def __init__(self, space: Discretisation, lifting: Forcing) -> None:
         V = space.V
         self._k = space.medium.k
         self._free = space.free
@@ -58,8 +57,8 @@ class NonlinearTerms:
         self._lifting_varies = bool(lifting.general) or any(factor for factor, _ in lifting.separable)
         self._p = fem.Function(V)
         self._zero = fem.Constant(V.mesh, 0.0)
-        self.name = "a reaction" if reaction else "a Nonlinear diffusivity or flux"
-        self._terms = self._collect(space, reaction)
+        self.name = "a reaction" if space.data.reaction else "a Nonlinear diffusivity or flux"
+        self._terms = self._collect(space)
         expressions = [term.expression for term in self._terms]
         self.is_symmetric = not any(t.is_diffusivity or has_derivatives(t.expression) for t in self._terms)
 
@@ -81,26 +80,25 @@ class NonlinearTerms:
             if term.is_diffusivity
         ]
 
-    def _collect(self, space: Discretisation, reaction: Callable[[Any], Any] | None) -> list[_NonlinearTerm]:
+    def _collect(self, space: Discretisation) -> list[_NonlinearTerm]:
         """The diffusivities come last."""
         u = self._p if self._k is None else self._k * self._p
         cells = Support.of_cells(space.domain)
-        given: list[tuple[str, Any, Support]] = [("reaction", reaction, cells)] if reaction else []
-        for part, facets in space.boundary.supports(Neumann):
-            given += [(p.argument, p.value.function, facets.within(p.regions)) for p in part.nonlinear]
-        given += [
-            (p.argument, p.value.function, cells.within(p.regions)) for p in space.data.nonlinear_diffusivity
-        ]
         terms = []
-        matrix = (space.V.mesh.geometry.dim,) * 2
-        with collective(self._comm):
-            for name, function, support in given:
-                shapes = ((), matrix) if name == "diffusivity" else ((),)
-                terms.append(
-                    _NonlinearTerm(expression_of(name, function, u, shapes), support, name == "diffusivity")
-                )
-        for term in terms:
-            update_ghosts(term.expression)
+
+        def add(piece: Piece, support: Support, is_diffusivity: bool = False) -> None:
+            with collective(self._comm):
+                expression = expression_of(piece, u, space.V.mesh.geometry.dim)
+            update_ghosts(expression)
+            terms.append(_NonlinearTerm(expression, support.within(piece.regions), is_diffusivity))
+
+        for piece in space.data.reaction:
+            add(piece, cells)
+        for part, facets in space.boundary.supports(Neumann):
+            for piece in part.nonlinear:
+                add(piece, facets)
+        for piece in space.data.nonlinear_diffusivity:
+            add(piece, cells, is_diffusivity=True)
         return terms
 
     def _form(self, term: _NonlinearTerm, is_guarded: bool = False) -> ufl.Form:
@@ -179,9 +177,8 @@ class NonlinearTerms:
             with collective(self._comm):
                 if values.min(initial=0) < -_UNDERSHOOT * largest:
                     cell, point = np.unravel_index(values.argmin(), values.shape)
-                    x = push_forward(mesh, cells[[cell]], self._points[None, [point]])[
-                        0, 0, : mesh.geometry.dim
-                    ]
+                    position = push_forward(mesh, cells[[cell]], self._points[None, [point]])
+                    x = position[0, 0, : mesh.geometry.dim]
                     raise ValueError(
                         f"diffusivity has turned negative: it is {values.min():.3g} at x = "
                         f"{x.round(6).tolist()} and t = {t:g}. If u only undershoots beside rough data, use "

@@ -22,7 +22,6 @@ from fracfem.geometry.cells import fingerprint
 from fracfem.laplace.table import Table
 from fracfem.laplace.time_factor import TimeFactor
 from fracfem.model.data import Piece
-from fracfem.model.nonlinear import Nonlinear
 from fracfem.model.problem import Problem, data_of
 from fracfem.parallel import collective, reduce
 from fracfem.space.elements import new_field
@@ -70,9 +69,8 @@ class _TracedExpression:
     """A function of u, with the UFL expression that it gave. Its Python numbers are part of that."""
 
     def __init__(self, piece: Piece, u: Any) -> None:
-        shapes = ((), (u.function_space.mesh.geometry.dim,) * 2)
         self._u = u
-        self._build = partial(expression_of, piece.argument, piece.value.function, u, shapes)
+        self._build = partial(expression_of, piece, u, u.function_space.mesh.geometry.dim)
         self.expression = self._build()
 
     def has_changed(self, start: float, end: float) -> bool:
@@ -110,7 +108,7 @@ class DataRecord:
     """A problem's data and mesh as they are now, for a run with these output `times`.
 
     Attributes:
-        pieces: All the summands of the data, the reaction, and the `others` that were given.
+        pieces: All the summands of the data, and the `others` that were given.
     """
 
     def __init__(self, problem: Problem, times: Array, others: Iterable[Piece] = ()) -> None:
@@ -119,9 +117,7 @@ class DataRecord:
         self._nodes = fingerprint(problem.domain.mesh)
         self.times = times
         self.pieces = [*data_of(problem).all_pieces, *others]
-        if problem.reaction:
-            self.pieces.append(Piece("reaction", Nonlinear(problem.reaction)))
-        self._functions: dict[Piece | TimeFactor | None, _SampledFunction | _TracedExpression] = {}
+        self._functions: dict[Piece | TimeFactor, _SampledFunction | _TracedExpression] = {}
         self._arrays: dict[Piece, dict[Any, Array]] = {}
         for piece in self.pieces:
             self._record_value(piece)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from enum import Enum, auto
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -37,16 +38,33 @@ from fracfem.space.coefficients import (
 )
 from fracfem.space.medium import Medium
 
-_ON_CELLS = {"diffusivity": diffusion, "absorption": product, "velocity": advection}
-_ENERGY_TERMS = ("diffusivity", "absorption")
-_CROSSING = "velocity across interfaces"
+
+class _Process(Enum):
+    DIFFUSION = auto()
+    ABSORPTION = auto()
+    ADVECTION = auto()
+    ROBIN_EXCHANGE = auto()
+    INTERFACE_ADVECTION = auto()
+
+
+_INTEGRANDS: dict[_Process, Integrand] = {
+    _Process.DIFFUSION: diffusion,
+    _Process.ABSORPTION: product,
+    _Process.ADVECTION: advection,
+    _Process.ROBIN_EXCHANGE: product,
+    _Process.INTERFACE_ADVECTION: carried_in,
+}
+# The Ritz projection uses these alone, since they are symmetric and act in the cells.
+_IN_ENERGY = (_Process.DIFFUSION, _Process.ABSORPTION)
+# These act on the gradient of u, so they vanish for a constant.
+_TRANSPORT = (_Process.DIFFUSION, _Process.ADVECTION)
 
 
 class _StiffnessTerm(NamedTuple):
-    """The coefficients of the terms that share a name and a patch add up to one datum."""
+    """The terms of one process on one support add up to one datum, which messages call `label`."""
 
-    name: str
-    integrand: Integrand
+    process: _Process
+    label: str
     coefficient: CellCoefficient | FacetCoefficient
     factor: TimeFactor | None
     is_general: bool
@@ -67,28 +85,30 @@ class Stiffness:
         self._V = V
         self._domain = domain
         self._medium = medium
-        self._warned = False
+        self._has_warned = False
         self._terms: list[_StiffnessTerm] = []
-        cells = Patch(Support.of_cells(domain), V)
-        for name, integrand in _ON_CELLS.items():
-            self._add_terms(name, integrand, getattr(data, name), cells)
+        self._cells = Support.of_cells(domain)
+        cells = Patch(self._cells, V)
+        self._add_terms(_Process.DIFFUSION, data.diffusivity, cells)
+        self._add_terms(_Process.ABSORPTION, data.absorption, cells)
+        self._add_terms(_Process.ADVECTION, data.velocity, cells)
         for part, patch in boundary.robin():
             where = "" if part.names is None else f" on {', '.join(map(repr, part.names))}"
-            self._add_terms(f"The Robin coefficient{where}", product, part.coefficient, patch)
+            self._add_terms(_Process.ROBIN_EXCHANGE, part.coefficient, patch, where)
             warn_of_jump_on_facets(part.coefficient, patch.support, 0.0)
         if data.velocity and medium.partition:
             # Where u jumps, so does what the velocity carries. This term keeps the whole flux continuous.
             for patch in boundary.patches(medium.interfaces, data.velocity):
-                self._add_terms(_CROSSING, carried_in, data.velocity, patch)
+                self._add_terms(_Process.INTERFACE_ADVECTION, data.velocity, patch)
         self.is_symmetric = not data.velocity
         self._is_nonlinear = None  # For each cell, if the diffusivity anywhere depends on u.
         if data.nonlinear_diffusivity:
-            masks = [in_regions(domain, cells.support.cells, p.regions) for p in data.nonlinear_diffusivity]
+            masks = [in_regions(domain, self._cells.cells, p.regions) for p in data.nonlinear_diffusivity]
             self._is_nonlinear = np.any(masks, axis=0)[:, None]
         self._time = 0.0
         self.advection_rate = 0.0  # The largest |velocity|² / (diffusivity capacity) so far.
         self.least_diffusivity = self._check(self._factors(0.0))
-        self.only_transports = all(term.name in ("diffusivity", "velocity") for term in self._terms)
+        self.only_transports = all(term.process in _TRANSPORT for term in self._terms)
 
         self._matrix = pattern.blank()
         self._matrix.mat.assemble()  # K may have no terms.
@@ -105,23 +125,24 @@ class Stiffness:
             self._matrix = pattern.blank()
             self._combine(self._factors(0.0))
 
-    def _add_terms(self, name: str, integrand: Integrand, pieces: Sequence[Piece], patch: Patch) -> None:
+    def _add_terms(self, process: _Process, pieces: Sequence[Piece], patch: Patch, where: str = "") -> None:
         kind = CellCoefficient if patch.support.facets is None else FacetCoefficient
         groups, general = group_by_time(pieces)
         for factor, group in groups:
             coefficient = kind(patch.space, group, patch.support, None)
-            self._terms.append(_StiffnessTerm(name, integrand, coefficient, factor, False))
+            self._terms.append(_StiffnessTerm(process, group[0].argument + where, coefficient, factor, False))
         if general:
             coefficient = kind(patch.space, general, patch.support, 0.0)
-            self._terms.append(_StiffnessTerm(name, integrand, coefficient, None, True))
+            self._terms.append(_StiffnessTerm(process, general[0].argument + where, coefficient, None, True))
 
     def _form(self, term: _StiffnessTerm, u: fem.Function | None = None) -> fem.Form:
         """The term's bilinear form, or its linear form with u in place of the trial function."""
         coefficient = term.coefficient
         operands = [coefficient.expression, *([] if u is None else [u])]
         spaces = [self._V] * (2 if u is None else 1)
+        integrand = _INTEGRANDS[term.process]
         return integral(
-            term.integrand, operands, spaces, coefficient.support, [self._medium.k], coefficient.degree
+            integrand, operands, spaces, coefficient.support, [self._medium.k], coefficient.degree
         )
 
     def at(self, t: float) -> Matrix:
@@ -150,17 +171,18 @@ class Stiffness:
 
     def energy_matrix(self) -> Matrix:
         """A new matrix of that form. It is K(0), unless there is advection or Robin exchange."""
-        if all(term.name in _ENERGY_TERMS for term in self._terms):
+        if all(term.process in _IN_ENERGY for term in self._terms):
             return self._matrix.blank().set_sum((1.0, self.at(0.0)))
         terms = [
-            (factor, assemble_into(self._matrix.blank(), self._form(t))) for t, factor in self._energy_terms()
+            (factor, assemble_into(self._matrix.blank(), self._form(term)))
+            for term, factor in self._energy_terms()
         ]
         return self._matrix.blank().set_sum(*terms)
 
     def _energy_terms(self) -> list[tuple[_StiffnessTerm, float]]:
         self.at(0.0)
         pairs = zip(self._terms, self._factors(0.0), strict=True)
-        return [(term, factor) for term, factor in pairs if term.name in _ENERGY_TERMS]
+        return [(term, factor) for term, factor in pairs if term.process in _IN_ENERGY]
 
     def row_sums(self) -> Array:
         """`K(0) 1`, free of the rounding in diffusion and advection, which add nothing to it."""
@@ -168,7 +190,7 @@ class Stiffness:
         sums = np.zeros(len(self._matrix.diagonal()))
         matrix = self._matrix.blank()
         for term, factor in zip(self._terms, self._factors(0.0), strict=True):
-            if term.name not in ("diffusivity", "velocity"):
+            if term.process not in _TRANSPORT:
                 sums += factor * (assemble_into(matrix, self._form(term)) @ np.ones(len(sums)))
         return sums
 
@@ -182,15 +204,19 @@ class Stiffness:
     def _check(self, factors: list[float], when: str = "") -> float:
         """Refuse coefficients of the wrong sign. Gives the least diffusivity."""
         summands = defaultdict(list)
+        labels = {}
         for term, factor in zip(self._terms, factors, strict=True):
-            if term.name != _CROSSING:
-                summands[term.name, term.coefficient.support].append(factor * term.coefficient.values)
-        totals = [(name, _total(values)) for (name, _), values in summands.items()]
-        velocity = dict(totals).get("velocity")
+            if term.process is not _Process.INTERFACE_ADVECTION:
+                datum = term.process, term.coefficient.support
+                summands[datum].append(factor * term.coefficient.values)
+                labels[datum] = term.label
+        totals = {datum: _total(values) for datum, values in summands.items()}
+        velocity = totals.pop((_Process.ADVECTION, self._cells), None)
+        tensors = totals.pop((_Process.DIFFUSION, self._cells), np.zeros((1, 1)))
         comm = self._domain.comm
         with collective(comm):
-            diffusivity = least_eigenvalues(dict(totals).get("diffusivity", np.zeros((1, 1))))
-            if self._is_nonlinear is not None:  # The nonlinear term judges its own.
+            diffusivity = least_eigenvalues(tensors)
+            if self._is_nonlinear is not None:  # The nonlinear term checks its own.
                 diffusivity = np.where(self._is_nonlinear, np.inf, diffusivity)
             if (least := diffusivity.min(initial=np.inf)) <= 0:
                 hint = " A dict of regions must cover the whole mesh." if least == 0 else ""
@@ -198,29 +224,23 @@ class Stiffness:
                 raise ValueError(
                     f"diffusivity must be positive everywhere, but reaches {least:g}{when}{where}.{hint}"
                 )
-            for name, values in totals:
-                if name not in ("diffusivity", "velocity") and values.min(initial=0) < 0:
-                    raise ValueError(f"{name} must be ≥ 0 everywhere, but reaches {values.min():g}{when}.")
-        if velocity is not None and not self._warned:
+            for datum, values in totals.items():
+                if (lowest := values.min(initial=0)) < 0:
+                    raise ValueError(f"{labels[datum]} must be ≥ 0 everywhere, but reaches {lowest:g}{when}.")
+        if velocity is not None and not self._has_warned:
             self._check_peclet(velocity, diffusivity)
         return float(reduce(comm, least, MPI.MIN))
 
     def _check_peclet(self, velocity: Array, diffusivity: Array) -> None:
         mesh = self._domain.mesh
         speed = np.abs(velocity) if velocity.ndim == 2 else np.linalg.norm(velocity, axis=2)
-        sizes = (
-            mesh.h(mesh.topology.dim, Support.of_cells(self._domain).cells)
-            / self._V.element.basix_element.degree
-        )
-        peclet = float(
-            reduce(mesh.comm, (speed * sizes[:, None] / (2 * diffusivity)).max(initial=0), MPI.MAX)
-        )
-        rate = reduce(
-            mesh.comm, (speed**2 / (diffusivity * self._medium.central_capacity())).max(initial=0), MPI.MAX
-        )
+        spacing = mesh.h(mesh.topology.dim, self._cells.cells) / self._V.element.basix_element.degree
+        peclet_numbers = speed * spacing[:, None] / (2 * diffusivity)
+        rates = speed**2 / (diffusivity * self._medium.central_capacity())
+        peclet, rate = reduce(mesh.comm, [peclet_numbers.max(initial=0), rates.max(initial=0)], MPI.MAX)
         self.advection_rate = max(self.advection_rate, float(rate))
         if peclet > 1 + 1e-9:
-            self._warned = True
+            self._has_warned = True
             diagnostics.warn(
                 f"The cell Péclet number |velocity| h / (2 diffusivity) reaches {peclet:.3g}. Above 1 the "
                 f"solution may oscillate: make the mesh {peclet:.2g} times finer there.",

@@ -92,8 +92,8 @@ class System(Discretisation, SemidiscreteSystem):
         if data.initial_rate:
             self.rate_moments = project(self, data.initial_rate)
             self.initial_rate = self.solve_mass(self.rate_moments[free])
-        if problem.reaction or data.has_nonlinear_transport:
-            self.nonlinear = NonlinearTerms(self, problem.reaction, self.lifting)
+        if data.nonlinear:
+            self.nonlinear = NonlinearTerms(self, self.lifting)
             self.nonlinear.require_admissible(self.initial, 0.0)
 
     @cached_property
