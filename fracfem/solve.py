@@ -1,4 +1,4 @@
-"""The front door: it joins a problem, a method in space and a method in time."""
+"""`solve` and `evolve`, which join a problem, a method in space and a method in time."""
 
 import os
 import time
@@ -30,6 +30,7 @@ from fracfem.space.system import System
 
 type PathLike = str | os.PathLike[str]
 
+# This is far below the error in space of any usual mesh, and costs only tens of solves.
 _DEFAULT_TOL = 1e-8
 
 

@@ -22,7 +22,7 @@ def by_cell(system: System, values: Array) -> Array:
 
 
 def rates(system: System, t: float) -> Array:
-    """`K_ii / M_ii` at each dof: about the rate at which the finest wiggle there decays."""
+    """`K_ii / M_ii` at each dof: about the rate at which the finest oscillation there decays."""
     return system.stiffness.at(t).diagonal() / system.full_mass.diagonal()
 
 

@@ -23,7 +23,8 @@ from fracfem.space.elements import Galerkin, SpaceMethod
 
 # At a point mass or an unresolved layer, one more degree reveals only 55 to 75% of the error.
 _MARGIN = 1.8
-# The change from p + 1 to p + 2, times this, stands for all the changes that would follow.
+# The change from p + 1 to p + 2, times this, stands for all later changes. That is exact if each is 2/3 of
+# the one before (theory, eq. 7.2).
 _TAIL = 2.0
 # A local error has small means over the cells. It is a pollution error, made elsewhere, if those means hold
 # more than this fraction of its square (theory, eq. 7.3).

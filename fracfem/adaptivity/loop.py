@@ -25,23 +25,29 @@ from fracfem.parallel import lasting, on_root
 from fracfem.space.elements import Galerkin, SpaceMethod
 
 LIMIT_VARIABLE = "FRACFEM_MAX_UNKNOWNS"
-# By dimension. A round at this size takes a minute or two on one core.
+# By dimension. An iteration at this size takes a minute or two on one core.
 _MOST_UNKNOWNS = {1: 200_000, 2: 300_000, 3: 100_000}
-# The memory that the solutions of a round take, for each unknown of the lowest degree.
+# By dimension. The memory that the solutions on one mesh take, for each unknown of the lowest degree.
 _BYTES_PER_UNKNOWN = {1: 3e3, 2: 1e4, 3: 4e4}
-# A mesh has at most so many times the cells of the last. Less room than the second is none.
+# A mesh has at most this many times the cells of the last, since indicators from a far coarser one mislead.
 _MOST_GROWTH = 8.0
+# If the limit leaves room for less growth than this, another mesh is not worth its solves.
 _LEAST_GROWTH = 1.15
-# The loop goes on to this share of the tolerance, since an estimate may fall a little short.
+# The loop goes on to this fraction of the tolerance, since an estimate may fall a little short.
 _SAFETY = 0.85
-# After so many rounds that have not halved the error, all cells are refined too. After the second, it stops.
-_PATIENCE = 3
-_MOST_PATIENCE = 8
-# A solve that has failed is tried on so many finer meshes.
+# After this many meshes that have not halved the error, the indicators miss its cause, so all cells refine.
+_STALLS_BEFORE_UNIFORM = 3
+# That is done only below this error. A larger one may stall merely because a layer is not yet resolved.
+_ASYMPTOTIC_ERROR = 0.1
+# After this many meshes that have not halved the error, refining does not help, and the loop stops.
+_MOST_STALLS = 8
+# A solve that has failed is tried on this many finer meshes, before the failure counts as the problem's own.
 _MOST_FAILURES = 3
-# The tolerance in time, as a share of that in space. A quantity can feel more of it than the norm does.
-_TIME_SHARE = 1e-2
-_TIME_SHARE_FOR_GOALS = 1e-3
+# The tolerance in time is this fraction of that in space, so that it does not blur the estimate.
+_TIME_FRACTION = 1e-2
+# For goals it is smaller, since a quantity can feel more of the error in time than the norm does.
+_TIME_FRACTION_FOR_GOALS = 1e-3
+# Rounding keeps the integrators from meeting a smaller tolerance reliably.
 _LEAST_TOL = 1e-10
 
 
@@ -53,7 +59,7 @@ def degree_for(space_tol: float, dim: int) -> Galerkin:
 
 def tol_for(space_tol: float, tol: float | None, has_goals: bool) -> float:
     """The tolerance in time: the one given, unless it would blur the comparison of two degrees."""
-    needed = max((_TIME_SHARE_FOR_GOALS if has_goals else _TIME_SHARE) * space_tol, _LEAST_TOL)
+    needed = max((_TIME_FRACTION_FOR_GOALS if has_goals else _TIME_FRACTION) * space_tol, _LEAST_TOL)
     return needed if tol is None else min(checks.number("tol", tol, above=0, below=1), needed)
 
 
@@ -96,7 +102,7 @@ class Adaptation:
         self._limit = on_root(domain.comm, lambda: _limit(domain.mesh.topology.dim))
         mesh = start or Leaves.of(domain)
         best = None
-        mark = np.inf
+        error_to_halve = np.inf
         stalls = 0
         obstacle = ""
         Transfer(mesh).problem(self.problem)  # What cannot be carried over is refused before any solve.
@@ -104,19 +110,25 @@ class Adaptation:
             mesh, latest, hierarchy = self._solve_or_refine(mesh)
             error = float(latest.errors.max())
             if best is None:
-                first = latest.warnings
-            best = latest if best is None or error < 2 * best.errors.max() else best
+                first_warnings = latest.warnings
+            if best is None or error < 2 * best.errors.max():
+                best = latest
             if error <= _SAFETY * self.space_tol:
                 break
-            mark, stalls = (error, 0) if error < mark / 2 else (mark, stalls + 1)
-            if stalls == _MOST_PATIENCE or (stalls and error < _LEAST_TOL):
+            if error < error_to_halve / 2:
+                error_to_halve = error
+                stalls = 0
+            else:
+                stalls += 1
+            if stalls == _MOST_STALLS or (stalls and error < _LEAST_TOL):
                 obstacle = "Refining has stopped helping, as it does at rounding or for a value of 0 or ∞."
                 break
-            blame = self._blame(mesh, latest, hierarchy, everywhere=stalls >= _PATIENCE and error < 0.1)
-            del hierarchy  # Its memory serves the next round.
-            mesh, obstacle = self._refined(mesh, blame, latest.solution.stats.unknowns)
+            everywhere = stalls >= _STALLS_BEFORE_UNIFORM and error < _ASYMPTOTIC_ERROR
+            indicators = self._indicators(mesh, latest, hierarchy, everywhere)
+            del hierarchy  # Its memory serves the next mesh.
+            mesh, obstacle = self._refined(mesh, indicators, latest.solution.stats.unknowns)
         assert best is not None
-        self._report(best, first, obstacle)
+        self._report(best, first_warnings, obstacle)
         return best
 
     def _solve_or_refine(self, mesh: Refined) -> tuple[Refined, MeshIteration, DegreeHierarchy]:
@@ -142,16 +154,18 @@ class Adaptation:
                 raise ValueError(f"space_tol cannot be met. {cause}")
         self.meshes += 1
 
-        looks_back = carries_errors(problem) and own.stats.error_estimate is not None
-        times = np.union1d(self.times, self.times[-1] * PAST_FRACTIONS) if looks_back else None
+        examines_past = carries_errors(problem) and own.stats.error_estimate is not None
+        times = np.union1d(self.times, self.times[-1] * PAST_FRACTIONS) if examines_past else None
         hierarchy = DegreeHierarchy(self.solver, own, self.tol, times)
         errors = _errors(hierarchy, goals)
-        # One more degree shows where to refine. Two must confirm a quantity, or an error from afar.
-        is_doubtful = (
-            goals[0] is not None
-            or hierarchy.has_pollution_error[errors[0].relative > self.space_tol / 4].any()
-        )
-        if is_doubtful and _relative(errors).max() <= self.space_tol and hierarchy.add_second_degree():
+        # One more degree shows where to refine. Two must confirm a quantity, or a pollution error.
+        is_significant = errors[0].relative > self.space_tol / 4
+        needs_second_degree = goals[0] is not None or hierarchy.has_pollution_error[is_significant].any()
+        if (
+            needs_second_degree
+            and _relative(errors).max() <= self.space_tol
+            and hierarchy.add_second_degree()
+        ):
             errors = _errors(hierarchy, goals)
         if goals[0] is not None:
             self._follow_small_values(errors)
@@ -164,68 +178,71 @@ class Adaptation:
         """Where a curve is far below its peak, the error in time must be smaller by as much."""
         sizes = [each.sizes[np.isfinite(each.sizes)] for each in errors]
         ratio = min((each.min() / each.max() for each in sizes if each.size), default=1.0)
-        self.tol = min(self.tol, max(_TIME_SHARE * self.space_tol * ratio, _LEAST_TOL))
+        self.tol = min(self.tol, max(_TIME_FRACTION * self.space_tol * ratio, _LEAST_TOL))
 
-    def _blame(
+    def _indicators(
         self, mesh: Refined, latest: MeshIteration, hierarchy: DegreeHierarchy, everywhere: bool
     ) -> Array:
         """For all the leaves, on every rank."""
-        share = ErrorIndicators(hierarchy)
+        indicators_of = ErrorIndicators(hierarchy)
         own = []
         for goal, errors in zip(self._goals_on(mesh), latest.errors, strict=True):
             with diagnostics.collecting():
-                own.append(share(goal, errors / (_SAFETY * self.space_tol)))
+                own.append(indicators_of(goal, errors / (_SAFETY * self.space_tol)))
         worst = np.max(own, axis=0)
-        blame = np.zeros(len(mesh.leaves.cells))
+        indicators = np.zeros(len(mesh.leaves.cells))
         for rows, values in lasting(mesh.domain.comm).allgather((mesh.rows[: len(worst)], worst)):
-            blame[rows] = values
-        if everywhere or not blame.any():
-            blame += (latest.errors.max() / self.space_tol) ** 2 / len(blame)
-        return blame
+            indicators[rows] = values
+        if everywhere or not indicators.any():
+            indicators += (latest.errors.max() / self.space_tol) ** 2 / len(indicators)
+        return indicators
 
-    def _refined(self, mesh: Refined, blame: Array, unknowns: int) -> tuple[Refined, str]:
+    def _refined(self, mesh: Refined, indicators: Array, unknowns: int) -> tuple[Refined, str]:
         """The next mesh, or else what stands in its way."""
         leaves = mesh.leaves
         comm = mesh.domain.comm
         count = len(leaves.cells)
         dim = leaves.roots.dim
         points = singular_points(self.problem) if self.goals[0] is None else np.zeros((0, 3))
-        # Unknowns by cells. The first is that of a large mesh, which a small one's boundary hides.
+        # The unknowns per cell. A small mesh has fewer than a large one will, because of its boundary.
         density = max(self.space.degree**dim / math.factorial(dim), unknowns / count)
-        room = self._limit / density
-        spare = min(_MOST_GROWTH * count, room) - count
-        effort = 1.0
-        while effort * spare >= (_LEAST_GROWTH - 1) * count:
-            finer = marking.refined(leaves, blame, self.space.degree, points, count + effort * spare, effort)
+        most_cells = self._limit / density
+        most_new_cells = min(_MOST_GROWTH * count, most_cells) - count
+        scale = 1.0
+        while scale * most_new_cells >= (_LEAST_GROWTH - 1) * count:
+            finer = marking.refined(
+                leaves, indicators, self.space.degree, points, count + scale * most_new_cells, scale
+            )
             if len(finer.cells) == count:
                 return mesh, "The cells that matter are as small as rounding allows."
-            if len(finer.cells) <= room:
+            if len(finer.cells) <= most_cells:
                 try:
                     nbytes = _BYTES_PER_UNKNOWN[dim] * density * len(finer.cells) / comm.size
                     require_memory(comm, nbytes, "The next mesh", "")
                 except TooLargeError as error:
                     return mesh, str(error).strip()
                 return finer.distributed(), ""
-            effort /= 2  # Grading, and keeping the mesh conforming, took the room.
+            scale /= 2  # Grading, and keeping the mesh conforming, added too many cells.
         return mesh, f"The limit is {self._limit} unknowns, which the variable {LIMIT_VARIABLE} changes."
 
-    def _report(self, final: MeshIteration, first: list[diagnostics.Diagnostic], obstacle: str) -> None:
+    def _report(
+        self, final: MeshIteration, first_warnings: list[diagnostics.Diagnostic], obstacle: str
+    ) -> None:
         error = final.errors.max()
         # What was found of the given mesh stands. Once the error is known to be small, oscillations are too.
         lasting_topics = set(Topic) - {Topic.MISSED_TOL, Topic.PECLET}
-        of_given_mesh = [each for each in first if each.topic in lasting_topics]
+        of_given_mesh = [each for each in first_warnings if each.topic in lasting_topics]
         for each in {each.origin: each for each in (*final.warnings, *of_given_mesh)}.values():
             if error > self.space_tol or each.topic is not Topic.PECLET:
                 diagnostics.pass_on(each)
         if error > self.space_tol:
             goal, time = divmod(int(final.errors.argmax()), len(self.times))
-            hint = (
-                " Rough initial data converge slowly: leave 0 out of times." if self.times[time] == 0 else ""
-            )
+            t = self.times[time]
+            hint = " Rough initial data converge slowly: leave 0 out of times." if t == 0 else ""
             diagnostics.warn(
                 f"space_tol = {self.space_tol:g} was not met: with {final.solution.stats.unknowns} unknowns, "
                 f"{self.goals[goal] or 'the field'} has an estimated error of {error:.1e} at "
-                f"t = {self.times[time]:g}. {obstacle}{hint}"
+                f"t = {t:g}. {obstacle}{hint}"
             )
 
 

@@ -17,23 +17,23 @@ from fracfem.assembly.vectors import Accumulator
 from fracfem.checks import Array
 from fracfem.diagnostics import Topic
 from fracfem.geometry.domain import Name
-from fracfem.model.data import Piece
 from fracfem.parallel import collective, reduce
 from fracfem.space.system import System
 
 TOO_COARSE = "The mesh is too coarse"
 
-# Data that have spread over less than this share of a cell put fluxes and peaks off by 10% or more.
-_LEAST_SPREAD = 0.25
-# A step counts as a jump from this share of the range of the data, unless that range is rounding.
+# Data that have diffused over less than this fraction of a cell put fluxes and peaks off by 10% or more.
+_LEAST_LENGTH = 0.25
+# A step counts as a jump from this fraction of the range of the data. A smaller one does little harm.
 _LEAST_JUMP = 0.2
+# A range below this fraction of the size of the data is rounding, and holds no jump.
 _ROUNDING = 1e-9
-# Data are sampled at these shares of the way from a cell's centre to each vertex. They jump if one step
-# makes most of the change, which for a parabola is at most 44%.
+# Data are sampled at these fractions of the way from a cell's centre to each vertex, just inside the cell.
 _ALONG = np.array([0, 0.25, 0.5, 0.75, 1 - 1e-9])
+# They jump if one of those steps makes this fraction of the change. For a parabola it makes at most 44%.
 _MOST_OF_CHANGE = 0.8
-# Boundary values are read this early, as a share of the time. One that rises from 0 is then no jump.
-_AT_ONCE = 1e-12
+# Boundary values are read this early, as a fraction of the time. One that rises from 0 is then no jump.
+_JUST_AFTER_START = 1e-12
 
 
 def warn_if_unresolved(system: System, times: Array) -> None:
@@ -44,13 +44,13 @@ def warn_if_unresolved(system: System, times: Array) -> None:
     if times.max() == 0 or system.data.nonlinear_diffusivity:  # K does not hold that one.
         return
     t = float(times[times > 0].min())
-    spread = _spread(system, t, 0.0)
-    if reduce(system.comm, spread.min(initial=np.inf), MPI.MIN) >= _LEAST_SPREAD:
+    length = _diffusion_length(system, t, 0.0)
+    if reduce(system.comm, length.min(initial=np.inf), MPI.MIN) >= _LEAST_LENGTH:
         return
-    spread = np.maximum(spread, _spread(system, t, t))
-    for what, amounts, spreads in _rough_data(system, t, spread):
-        is_coarse = (spreads < _LEAST_SPREAD) & (amounts > 0)
-        weighted = (amounts * spreads)[is_coarse].sum()
+    length = np.maximum(length, _diffusion_length(system, t, t))
+    for what, amounts, lengths in _rough_data(system, t, length):
+        is_coarse = (lengths < _LEAST_LENGTH) & (amounts > 0)
+        weighted = (amounts * lengths)[is_coarse].sum()
         coarse, total, weighted = reduce(system.comm, [amounts[is_coarse].sum(), amounts.sum(), weighted])
         if coarse > total / 2:
             diagnostics.warn(
@@ -62,16 +62,16 @@ def warn_if_unresolved(system: System, times: Array) -> None:
             return
 
 
-def _spread(system: System, t: float, read_at: float) -> Array:
+def _diffusion_length(system: System, t: float, read_at: float) -> Array:
     """The diffusion length over the spacing of the nodes, at each dof, for the K of one time."""
     dim = system.V.mesh.topology.dim
-    share = system.consistent_fraction
-    on_regular_mesh = 2 * dim / (1 - share * dim / (dim + 2))  # h² K_ii / M_ii, for linear elements.
+    fraction = system.consistent_fraction
+    on_regular_mesh = 2 * dim / (1 - fraction * dim / (dim + 2))  # h² K_ii / M_ii, for linear elements.
     return np.sqrt(np.maximum(rates(system, read_at), 0) / (on_regular_mesh * probed_rate(system, t)))
 
 
-def _rough_data(system: System, t: float, spread: Array) -> list[tuple[str, Array, Array]]:
-    """For each kind: its name, how much of it lies at each dof or cell, and the spread there."""
+def _rough_data(system: System, t: float, length: Array) -> list[tuple[str, Array, Array]]:
+    """For each kind: its name, how much of it lies at each dof or cell, and the diffusion length there."""
     data = system.data
     cells = Support.of_cells(system.domain)
     kinds = []
@@ -82,9 +82,9 @@ def _rough_data(system: System, t: float, spread: Array) -> list[tuple[str, Arra
     for pieces in ([piece for piece in data.initial if piece.is_measure], sources):
         if pieces:
             moments = Load(system.V, [replace(piece, factor=None) for piece in pieces], cells)()
-            kinds.append((f"the measure in {pieces[0].argument}", np.abs(moments), spread))
-    initial = _Initial(system)
-    in_cells = by_cell(system, spread).mean(axis=1)
+            kinds.append((f"the measure in {pieces[0].argument}", np.abs(moments), length))
+    initial = _InitialSamples(system)
+    in_cells = by_cell(system, length).mean(axis=1)
     at_walls = initial.differs_from_walls(system.boundary.fixed, t)
     kinds.append(("the step from initial to the Dirichlet value", at_walls * 1.0, in_cells))
     kinds.append(("the jump in initial", initial.jumps() * 1.0, in_cells))
@@ -94,10 +94,10 @@ def _rough_data(system: System, t: float, spread: Array) -> list[tuple[str, Arra
 def wall_jumps(system: System, name: Name | None) -> NDArray[np.bool_]:
     """The cells in which the initial data differ from the Dirichlet values on a boundary."""
     on_it = multiplicity(system.V, Support.of_facets(system.domain, None if name is None else [name])) > 0
-    return _Initial(system).differs_from_walls(system.boundary.fixed & on_it, 0.0)
+    return _InitialSamples(system).differs_from_walls(system.boundary.fixed & on_it, 0.0)
 
 
-class _Initial:
+class _InitialSamples:
     """The functions among the initial data, over the partition, by (cell, vertex, point on the way to it)."""
 
     def __init__(self, system: System) -> None:
@@ -105,7 +105,7 @@ class _Initial:
         cells = Support.of_cells(system.domain)
         vertices = basix.geometry(system.V.mesh.basix_cell())
         points = vertices.mean(axis=0) + _ALONG[:, None] * (vertices - vertices.mean(axis=0))[:, None]
-        pieces: list[Piece] = [piece for piece in system.data.initial if not piece.is_measure]
+        pieces = [piece for piece in system.data.initial if not piece.is_measure]
         values = Sampler(pieces, cells, points.reshape(-1, vertices.shape[1]))()
         self._values = (values / system.medium.k_on(cells.cells)[:, None]).reshape(-1, *points.shape[:2])
         self._at_vertices = self._values[..., -1]
@@ -120,7 +120,9 @@ class _Initial:
         system = self._system
         count = self._values.shape[1]
         on_wall = by_cell(system, is_wall.astype(np.float64))[:, :count] > 0
-        first, later = (by_cell(system, system.boundary.values.at(s))[:, :count] for s in (_AT_ONCE * t, t))
+        first, later = (
+            by_cell(system, system.boundary.values.at(s))[:, :count] for s in (_JUST_AFTER_START * t, t)
+        )
         least = self._least_jump(first[on_wall], later[on_wall])
         return (on_wall & (np.abs(first - self._at_vertices) > least)).any(axis=1)
 

@@ -13,11 +13,11 @@ from fracfem.model.quantities import Flux, Probe, Quantity
 from fracfem.parallel import reduce
 from fracfem.space.system import System
 
-# Points this close, as a share of the domain's diameter, are the same.
+# Points this close, as a fraction of the domain's diameter, are the same.
 _SAME_PLACE = 1e-12
 
 
-def lasting_measures(problem: Problem) -> list[Measure]:
+def _persistent_measures(problem: Problem) -> list[Measure]:
     """Those that leave a singularity in u at t > 0. Only the ordinary derivative smooths initial ones."""
     data = data_of(problem)
     derivative = problem.derivative
@@ -27,18 +27,18 @@ def lasting_measures(problem: Problem) -> list[Measure]:
 
 
 def singular_points(problem: Problem) -> Array:
-    points = [each.point for each in lasting_measures(problem) if isinstance(each, PointDelta)]
+    points = [each.point for each in _persistent_measures(problem) if isinstance(each, PointDelta)]
     return np.array([embedded("point", [each], problem.domain.mesh)[0] for each in points]).reshape(-1, 3)
 
 
 def undefined(system: System, quantity: Quantity | None, times: Array) -> tuple[NDArray[np.bool_], str]:
     """The times at which the field or a quantity has no finite value to converge to, and why."""
     if isinstance(quantity, Probe):
-        for measure in lasting_measures(system.problem):
+        for measure in _persistent_measures(system.problem):
             if _is_pole(system, measure, quantity):
                 cause = f"{quantity} lies on a {type(measure).__name__}, where u is infinite. Move it aside."
                 return np.ones(len(times), dtype=bool), cause
-    for measure in lasting_measures(system.problem) if quantity is None else []:
+    for measure in _persistent_measures(system.problem) if quantity is None else []:
         if _codimension(measure, system.V.mesh.topology.dim) >= 4 * system.problem.operator_power:
             cause = (
                 f"With so low an operator_power, a {type(measure).__name__} leaves u with no finite L² norm."
@@ -56,7 +56,9 @@ def undefined(system: System, quantity: Quantity | None, times: Array) -> tuple[
 
 def _codimension(measure: Measure, dim: int) -> int:
     """The number of directions that lead away from it."""
-    return dim if isinstance(measure, PointDelta) else dim - 1 if isinstance(measure, CurveDelta) else 1
+    if isinstance(measure, PointDelta):
+        return dim
+    return dim - 1 if isinstance(measure, CurveDelta) else 1
 
 
 def _is_pole(system: System, measure: Measure, probe: Probe) -> bool:

@@ -19,7 +19,7 @@ from fracfem.parallel import reduce
 from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.system import System
 
-# Entries agree if they differ by this share of their scale: above rounding, and far below any tolerance.
+# Entries agree if they differ by this fraction of their scale: above rounding, and far below any tolerance.
 _SAME = 1e-12
 
 
@@ -66,10 +66,10 @@ class SystemSignature:
         return _Entries(values, np.repeat(np.abs(matrix.diagonal()), np.diff(starts)))
 
     def _add_terms(self, role: str, forcing: Forcing, times: Array) -> None:
-        for place, (factor, vector) in enumerate(forcing.separable):
+        for index, (factor, vector) in enumerate(forcing.separable):
             signal = resolve(self._comm, factor, times) if factor else None
             self._layout.append(signal.edges if signal else np.zeros(0))
-            self._data[role, place] = _Datum(vector.copy(), signal.coefficients if signal else np.ones(1))
+            self._data[role, index] = _Datum(vector.copy(), signal.coefficients if signal else np.ones(1))
 
     def variant_of(self, other: "SystemSignature") -> Equation | None:
         """This system's equation in terms of the other's M, K and data, if it can be so written."""
@@ -79,18 +79,19 @@ class SystemSignature:
                 and len(self._stiffness) == len(other._stiffness)
                 and all(map(np.array_equal, self._layout, other._layout))
             )
-            of_mass = self._ratio(self._mass, other._mass)
-            of_stiffness = self._common(list(map(self._ratio, self._stiffness, other._stiffness)))
-            scales = {key: self._factor(datum, other._data[key]) for key, datum in self._data.items()}
+            mass_ratio = self._ratio(self._mass, other._mass)
+            stiffness_ratio = self._common_ratio(list(map(self._ratio, self._stiffness, other._stiffness)))
+            scales = {key: self._datum_ratio(datum, other._data[key]) for key, datum in self._data.items()}
         except _NoVariantError:
             return None
-        assert of_mass
+        assert mass_ratio
         # The initial data are moments, which hold the capacity. The load of a lifting is a product with K.
-        initial, rate = (scales.pop((role, 0)) / of_mass for role in ("initial", "rate"))
+        initial = scales.pop(("initial", 0)) / mass_ratio
+        rate = scales.pop(("rate", 0)) / mass_ratio
         loads = tuple(
-            scale * (of_stiffness if role == "lifting" else 1) for (role, _), scale in scales.items()
+            scale * (stiffness_ratio if role == "lifting" else 1) for (role, _), scale in scales.items()
         )
-        return Equation(of_mass * self._derivative, of_stiffness, initial, rate, loads)
+        return Equation(mass_ratio * self._derivative, stiffness_ratio, initial, rate, loads)
 
     def _require(self, holds_here: bool) -> None:
         if not reduce(self._comm, holds_here, MPI.MIN):
@@ -109,7 +110,7 @@ class SystemSignature:
         self._require(bool((np.abs(new.values - ratio * old.values) <= _SAME * new.scales).all()))
         return ratio
 
-    def _factor(self, new: _Datum, old: _Datum) -> float:
+    def _datum_ratio(self, new: _Datum, old: _Datum) -> float:
         """A user may put it into the vector, or into the signal."""
         factor = 1.0
         for new_values, old_values in zip(new, old, strict=True):
@@ -117,7 +118,7 @@ class SystemSignature:
             factor *= self._ratio(_Entries(new_values, scale), _Entries(old_values, scale)) or 1.0
         return factor
 
-    def _common(self, ratios: list[float | None]) -> float:
+    def _common_ratio(self, ratios: list[float | None]) -> float:
         """The one factor that all of them are, leaving out those of terms that are 0."""
         first, *others = [ratio for ratio in ratios if ratio]
         self._require(all(abs(ratio - first) <= _SAME * abs(first) for ratio in others))

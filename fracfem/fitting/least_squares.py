@@ -94,7 +94,7 @@ def fit(
         settings = Settings(space, method, tol_for(space_tol, tol, has_goals=True), petsc_options)
         adapted = AdaptedFamily(family, measured, settings)
         objective, optimum = _search_on_finer_meshes(adapted, measured, settings, space_tol)
-        is_resolved = adapted.sees_curves
+        is_resolved = adapted.controls_curves
     linearised = Linearisation(objective, optimum)
     linearised.warn()
     fitted_problem = objective.family.build(objective.values(optimum.x))

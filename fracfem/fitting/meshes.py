@@ -27,14 +27,17 @@ from fracfem.model.quantities import Quantity
 from fracfem.solve import compute
 from fracfem.space.elements import Galerkin
 
-# Data that the model matches to this share of their size, or of its error in space, were made on its mesh.
+# Data that the model matches to this fraction of their size were made on its own mesh, and need no check.
 _OWN_DATA = 1e-7
+# So were data that it matches to this fraction of its error in space, which no measurement would.
 _OWN_DATA_BY_ERROR = 1e-3
-# Exact data without sigma have standard errors of next to nothing. A move must be this share of the value.
+# Exact data without sigma have standard errors of next to nothing, so a move must also exceed this fraction
+# of the parameter's value.
 _LEAST_MOVE = 1e-3
-# The check's error in time stays this far below the error of the data's mean, and below the second number.
+# The check's error in time is this fraction of the error of the data's mean, so it cannot cause a warning.
 _BELOW_SCATTER = 0.01
-_LOOSEST = 1e-5
+# Its tolerance is at most this even for noisy data, since a quantity can feel more of it than the norm does.
+_LOOSEST_TOL = 1e-5
 
 
 class AdaptedFamily:
@@ -42,7 +45,7 @@ class AdaptedFamily:
 
     Attributes:
         family: The problems on the mesh so far.
-        sees_curves: Whether the tolerance is for the curves themselves, and not for the field.
+        controls_curves: Whether the tolerance is for the curves themselves, and not for the field.
     """
 
     def __init__(self, family: Family, measured: Measurements, settings: Settings) -> None:
@@ -53,8 +56,8 @@ class AdaptedFamily:
         self._mesh: Refined | None = None
         quantities = [curve.observable for curve in measured.curves if isinstance(curve.observable, Quantity)]
         # What a function observes is not known, so the whole field is made accurate for it.
-        self.sees_curves = len(quantities) == len(measured.curves)
-        self._goals: Sequence[Quantity | None] = quantities if self.sees_curves else [None]
+        self.controls_curves = len(quantities) == len(measured.curves)
+        self._goals: Sequence[Quantity | None] = quantities if self.controls_curves else [None]
 
     def adapt(self, values: Values, space_tol: float) -> tuple[bool, list[diagnostics.Diagnostic]]:
         """Tells whether the mesh has changed, and what there is to warn of."""
@@ -65,7 +68,8 @@ class AdaptedFamily:
         start = self._mesh and self._mesh.on(problem.domain)
         with diagnostics.collecting() as caught:
             mesh = loop.run(start).mesh
-        if has_changed := mesh.domain is not (start.domain if start else problem.domain):
+        has_changed = mesh.domain is not (start.domain if start else problem.domain)
+        if has_changed:
             self._mesh = mesh
             self.family = copy.copy(self._given)
             self.family.place = partial(_placed, mesh)
@@ -82,12 +86,13 @@ def check_mesh(objective: Objective, linearised: Linearisation, model: FittedMod
     trial = linearised.trial
     settings = model.settings
     misfit = linalg.norm(trial.residuals)
-    if misfit <= _OWN_DATA * linalg.norm(measured.values / objective.scale):
+    size = linalg.norm(measured.values / objective.scale)
+    if misfit <= _OWN_DATA * size:
         return
     # In 1D a second degree costs nothing, and one may add nothing (theory, section 7).
     degree = settings.space.degree + 1 + (model.problem.domain.mesh.topology.dim == 1)
-    scatter = misfit / (linalg.norm(measured.values / objective.scale) * np.sqrt(len(trial.residuals)))
-    tol = float(np.clip(_BELOW_SCATTER * scatter, settings.tol, max(_LOOSEST, settings.tol)))
+    scatter = misfit / (size * np.sqrt(len(trial.residuals)))
+    tol = float(np.clip(_BELOW_SCATTER * scatter, settings.tol, max(_LOOSEST_TOL, settings.tol)))
     finer_settings = replace(settings, space=Galerkin(degree), tol=tol)
     try:
         with diagnostics.collecting(), np.errstate(all="ignore"):

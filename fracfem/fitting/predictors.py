@@ -164,7 +164,7 @@ class AssemblingPredictor(Predictor):
 
     def _through_basis(self, job: Job, own: ReusableBasis, purpose: Purpose) -> Outcome:
         signature = SystemSignature(job.run.system, self._times)
-        # The next problem may need a new basis, so each step is accurate: no two bases share their errors.
+        # The next problem may need a new basis, whose errors would not cancel, so each step is accurate.
         purpose = Purpose.FINAL if purpose is Purpose.STEP else purpose
         variant = self._last and signature.variant_of(self._last[0])
         if self._last and variant and self._last[1].can_restart():
@@ -206,11 +206,13 @@ class RescalingPredictor(Predictor):
     def _equation(self, values: Values) -> Equation:
         factors = {name: values[name] / start for name, start in self._family.starts.items()}
         derivative = factors.get("capacity", 1) * self._family.build(values).derivative
-        of_stiffness = factors.get("diffusivity", 1)
+        stiffness_scale = factors.get("diffusivity", 1)
         system = self._shared.job.run.system
         # The load of a lifting is a product with K, and scales with it.
-        loads = (1.0,) * len(system.source_load.separable) + (of_stiffness,) * len(system.lifting.separable)
-        return Equation(derivative, of_stiffness, load_scales=loads)
+        loads = (1.0,) * len(system.source_load.separable) + (stiffness_scale,) * len(
+            system.lifting.separable
+        )
+        return Equation(derivative, stiffness_scale, load_scales=loads)
 
 
 def predictor(family: Family, measurements: Measurements, settings: Settings) -> Predictor:

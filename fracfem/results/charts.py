@@ -1,6 +1,7 @@
 """What all Matplotlib pictures share: axes, colours, a legend beside the data, and where they go."""
 
 import io
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -23,15 +24,19 @@ if TYPE_CHECKING:  # Matplotlib takes half a second to import, which a run witho
 type Destination = str | os.PathLike[str] | None
 type Scale = Literal["linear", "log", "symlog"] | None
 
-# Inches, without the legend. Files have enough dots an inch for print, and a notebook enough for a screen.
+# In inches, without the legend. It fits the text width of a paper.
 _WIDTH = 6.0
+# In inches. With that width it gives the usual proportions of a graph.
 _HEIGHT = 4.2
+# Files have enough dots an inch for print.
 _FILE_DPI = 150
+# A notebook needs only enough for a screen.
 _SCREEN_DPI = 100
-# Times that span more than this ratio get a logarithmic axis.
+# Times that span more than this ratio get a logarithmic axis, since a linear one would hide the early ones.
 _WIDE_SPAN = 100
-# Matplotlib's cycle has ten colours, and a column of the legend has room for so many rows of small type.
+# Matplotlib's cycle has this many colours, and would repeat them for more curves.
 _CYCLE = 10
+# A column of the legend has room for this many rows of small type.
 _ROWS = 20
 # More markers than this would hide the curves, unless they are small.
 _FEW_MARKERS = 200
@@ -39,7 +44,7 @@ _FEW_MARKERS = 200
 
 @dataclass(frozen=True)
 class Frame:
-    """The user's wishes for the axes. None leaves the choice to the picture."""
+    """The user's options for the axes. None leaves the choice to the picture."""
 
     xlabel: str | None = None
     ylabel: str | None = None
@@ -64,7 +69,7 @@ class Frame:
         return replace(self, xscale="log" if times.all() else "symlog")
 
     def destination(self, path: Destination, default: str) -> Destination:
-        """One who gives axes wants no file, unless they name one."""
+        """With `ax`, no file is written unless the user has named one."""
         return None if self.ax is not None and path == default else path
 
     def axes(self, heights: Sequence[float] = (1,)) -> "tuple[Figure, list[Axes]]":
@@ -117,7 +122,7 @@ class Frame:
             bbox_to_anchor=(1.01, 1),
             borderaxespad=0,
             frameon=False,
-            ncols=-(-len(entries) // _ROWS),
+            ncols=math.ceil(len(entries) / _ROWS),
             fontsize="small" if len(entries) <= _CYCLE else "x-small",
             labelspacing=0.5 if len(entries) <= _CYCLE else 0.25,
         )

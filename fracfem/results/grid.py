@@ -61,7 +61,7 @@ def _determinants(jacobian: Array) -> Array:
 
 
 def _equispaced_element(shape: str, nodes: int) -> basix.finite_element.FiniteElement:
-    """The Lagrange element that has so many nodes."""
+    """The Lagrange element that has this number of nodes."""
     variant = basix.LagrangeVariant.equispaced
     elements = (
         basix.create_element(basix.ElementFamily.P, basix.CellType[shape], degree, variant)

@@ -23,11 +23,16 @@ if TYPE_CHECKING:
 
 _PILLOW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".gif": "GIF"}
 _SUFFIXES = (*_PILLOW_FORMATS, ".pdf", ".svg")
+# An animation with more frames would take minutes to render, and show no more.
 _MOST_FRAMES = 100
+# More lines than this cannot be told apart by their colours.
 _MOST_LINES = 8
-_EDGE_LIFT = 1e-3  # Edges move this share of their way to the camera, or the faces would hide half of each.
-_SHRINK = 1e-4  # Cells that differ at a node part by this share, or clipping would merge their values.
-_ROUNDING = 1e-14  # Smaller values, relative to the largest, are shown as the zeros that they stand for.
+# Edges move this fraction of their way to the camera, or the faces would hide half of each.
+_EDGE_LIFT = 1e-3
+# Cells that differ at a node shrink by this fraction, or clipping would merge their values.
+_SHRINK = 1e-4
+# Smaller values, relative to the largest, are shown as the zeros that they stand for.
+_ROUNDING = 1e-14
 
 
 class Style(NamedTuple):
@@ -36,7 +41,7 @@ class Style(NamedTuple):
     edges: bool
 
 
-def _spread(times: Array, count: int) -> Array:
+def _evenly_picked(times: Array, count: int) -> Array:
     return times[np.unique(np.linspace(0, len(times) - 1, count).round().astype(int))]
 
 
@@ -70,13 +75,12 @@ def draw(
             )
         if is_animation and frame.ax is not None:
             raise ValueError("An animation cannot be drawn into ax.")
-    times = (
-        _spread(times, _MOST_FRAMES)
-        if is_animation
-        else _spread(times, _MOST_LINES)
-        if dim == 1
-        else times[-1:]
-    )
+    if is_animation:
+        times = _evenly_picked(times, _MOST_FRAMES)
+    elif dim == 1:
+        times = _evenly_picked(times, _MOST_LINES)
+    else:
+        times = times[-1:]
     nodes = VtkNodes(V)
     grids = comm.gather(nodes.grid)
     parts = [comm.gather(nodes.values(field(t))) for t in times]
@@ -89,10 +93,12 @@ def draw(
 
     if path is not None and (is_animation or (dim > 1 and is_plain and suffix in (".png", ".jpg"))):
         on_root(
-            comm, lambda: _save(path, _line_frames(*gathered(), frame) if dim == 1 else _fields(*gathered()))
+            comm,
+            lambda: _save(path, _line_images(*gathered(), frame) if dim == 1 else _vtk_images(*gathered())),
         )
         return path
-    chart = _lines if dim == 1 else _plane if is_plane else _rendered
+    field_figure = _plane_figure if is_plane else _vtk_figure
+    chart = _line_figure if dim == 1 else field_figure
     return charts.deliver(comm, path, lambda: chart(*gathered(), frame))
 
 
@@ -119,7 +125,7 @@ def _save(path: Path, images: Iterable[Array]) -> None:
         write_file(path, picture.getvalue())
 
 
-def _lines(
+def _line_figure(
     grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame, has_legend: bool = True
 ) -> "Figure":
     from matplotlib import colormaps
@@ -146,10 +152,10 @@ def _lines(
     return figure
 
 
-def _line_frames(
+def _line_images(
     grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame
 ) -> Iterator[Array]:
-    figure: Any = _lines(grid, times, values, style, frame, has_legend=False)
+    figure: Any = _line_figure(grid, times, values, style, frame, has_legend=False)
     (axes,) = figure.axes
     axes.set_ylim(axes.get_ylim())
     for shown in axes.lines:
@@ -160,7 +166,7 @@ def _line_frames(
         yield np.array(figure.canvas.buffer_rgba())
 
 
-def _plane(grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame) -> "Figure":
+def _plane_figure(grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame) -> "Figure":
     """A field with axes and a colour bar. It needs no OpenGL."""
     from matplotlib.collections import LineCollection
     from matplotlib.tri import Triangulation
@@ -186,10 +192,10 @@ def _plane(grid: Grid, times: Array, values: Array, style: Style, frame: charts.
     return figure
 
 
-def _rendered(grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame) -> "Figure":
+def _vtk_figure(grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame) -> "Figure":
     """VTK's picture, in a figure."""
     figure, (axes,) = frame.axes()
-    (image,) = _fields(grid, times, values, style)
+    (image,) = _vtk_images(grid, times, values, style)
     axes.imshow(image)
     axes.set_axis_off()
     return figure
@@ -201,12 +207,13 @@ def _mesh(grid: Grid) -> Any:
     cells = np.c_[np.full(len(grid.cells), grid.cells.shape[1]), grid.cells].ravel()
     points = grid.points
     if len(points) == grid.cells.size:  # Each cell has its own nodes, so the field may jump.
-        points, nodes = np.empty_like(points), points[grid.cells]
+        nodes = points[grid.cells]
+        points = np.empty_like(points)
         points[grid.cells] = nodes + _SHRINK * (nodes.mean(axis=1, keepdims=True) - nodes)
     return pyvista.UnstructuredGrid(cells, np.full(len(grid.cells), grid.cell_type, np.uint8), points)
 
 
-def _fields(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[Array]:
+def _vtk_images(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[Array]:
     _require_opengl()
     import pyvista
 
@@ -251,8 +258,11 @@ def _fields(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[A
             )
             plotter.add_text(f"t = {t:.5g}", name="time", font_size=12)
             if t == times[0]:
-                plotter.view_xy() if is_flat else plotter.view_isometric()
-                plotter.camera.zoom(1.15 if is_flat else 1.0)
+                if is_flat:
+                    plotter.view_xy()
+                    plotter.camera.zoom(1.15)
+                else:
+                    plotter.view_isometric()
                 plotter.camera.SetWindowCenter(0.12, 0)
                 if has_edges:
                     lifted = grid.points + _EDGE_LIFT * (plotter.camera.position - grid.points)

@@ -80,9 +80,8 @@ class SeriesWriter:
         if written:
             on_root(self._comm, self._check_earlier_times)
             self._convert_appended_pieces(V.mesh.geometry.dim)
-        if written == len(
-            times
-        ):  # No call of `write` will follow, and a killed run may have left a short list.
+        # No call of `write` will follow, and a killed run may have left a short list.
+        if written == len(times):
             self.write_all([])
 
     @logged("Output")

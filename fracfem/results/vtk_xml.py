@@ -19,7 +19,7 @@ from fracfem.results.grid import Grid
 
 _TYPES = {"<f8": "Float64", "<i8": "Int64", "<i4": "Int32", "|u1": "UInt8"}
 _COMPRESSOR = ' compressor="vtkZLibDataCompressor"'
-# VTK compresses an array in blocks of so many bytes. Larger ones gain nothing.
+# VTK compresses an array in blocks of this many bytes. Larger ones gain nothing.
 _BLOCK = 2**18
 # zlib's fastest level. The mesh is compressed once for all times, which more than pays for base64.
 _MESH_LEVEL = 1

@@ -25,7 +25,8 @@ from fracfem.space.medium import Medium
 from fracfem.space.prolongation import prolongation
 from fracfem.space.stiffness import Stiffness
 
-_GRADED = 1e5  # The ratio of the masses of dofs in cells whose widths differ some twentyfold.
+# A mesh counts as graded beyond this ratio of the masses of dofs, as when widths differ some twentyfold.
+_GRADED = 1e5
 
 
 class Discretisation:
@@ -61,7 +62,7 @@ class Discretisation:
         _check_geometry(self.domain, self.data)  # After the errors, which say more.
         dim = self.domain.mesh.topology.dim
         symmetric = self.stiffness.is_symmetric
-        is_graded = dim == 3 and method.degree > 1 and self._spread_of_masses() > _GRADED
+        is_graded = dim == 3 and method.degree > 1 and self._ratio_of_masses() > _GRADED
         from_degree_1 = cache(partial(prolongation, self.V, self.free))
         self.policy = SolverPolicy(
             self.comm, dim, self.global_size, symmetric, petsc_options, is_graded, from_degree_1
@@ -70,7 +71,7 @@ class Discretisation:
         # Not a method: the loads keep it, and a reference cycle would delay freeing the matrices.
         self.extend = partial(_extend, self.full_mass, self.solve_mass, self.free)
 
-    def _spread_of_masses(self) -> float:
+    def _ratio_of_masses(self) -> float:
         masses = self.mass.diagonal()
         largest, inverse = reduce(self.comm, [masses.max(initial=0), (1 / masses).max(initial=0)], MPI.MAX)
         return float(largest * inverse)
@@ -90,7 +91,11 @@ class Discretisation:
         """Rough ends of the spectrum of M⁻¹K, leaving out the constants."""
         ratios = self._stiffness.diagonal() / self.mass.diagonal()
         high = 2 * float(reduce(self.comm, ratios.max(initial=0), MPI.MAX))
-        low = 8 * self.stiffness.least_diffusivity / (self.medium.slowing * self.domain.diameter**2)
+        low = (
+            8
+            * self.stiffness.least_diffusivity
+            / (self.medium.eigenvalue_reduction * self.domain.diameter**2)
+        )
         return min(high, low), high
 
 

@@ -30,7 +30,9 @@ class Medium:
         self._cells = Support.of_cells(domain)
         self._capacity = data.capacity
         self._degree = V.element.basix_element.degree
-        self.capacity = self.partition = self.k = None
+        self.capacity = None
+        self.partition = None
+        self.k = None
         if uniform_scalar(data.capacity) != 1:
             self.capacity = Density.of(domain, data.capacity, self._degree, check_jumps=True)
             if (least := self.capacity.bounds[0]) <= 0:
@@ -62,7 +64,7 @@ class Medium:
         return self.partition.on(cells) if self.partition else np.ones(len(cells))
 
     @property
-    def slowing(self) -> float:
+    def eigenvalue_reduction(self) -> float:
         """A bound on the factor by which c and k lower the eigenvalues of M⁻¹K."""
         least, most = self.partition.bounds if self.partition else (1, 1)
         return (self.capacity.bounds[1] if self.capacity else 1) * most / least

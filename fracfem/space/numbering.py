@@ -46,7 +46,7 @@ class CanonicalOrder:
 def _by_position(space: Discretisation) -> Indices:
     """By x, y and z. Dofs at one place, as on the two sides of a slit, go by the cells around them."""
     mesh = space.V.mesh
-    gdim = space.V.mesh.geometry.dim
+    gdim = mesh.geometry.dim
     parts = space.comm.gather(space.V.tabulate_dof_coordinates()[space.free, :gdim])
     x = np.vstack(parts) if parts else np.zeros((0, gdim))
     places = _levels(x)

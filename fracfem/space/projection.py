@@ -24,6 +24,11 @@ from fracfem.parallel import collective, reduce
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.elements import lagrange_space
 
+# A smaller step than this fraction of the data's size may be the error of interpolating a smooth function.
+_LEAST_JUMP = 1e-3
+# Only this many of the steepest cells are searched for a jump, which keeps the search cheap on a large mesh.
+_SEARCHED_CELLS = 1000
+
 
 def project(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array | None = None) -> Array:
     """The moments `M v_h` of the projection v_h, at all dofs."""
@@ -86,7 +91,7 @@ def _refuse_jumps(v: fem.Function, pieces: Sequence[Piece], cells: Support, k: A
             with collective(V.mesh.comm):
                 jump = max(jump, _jump_inside_cells(piece, corners))
     jump, size = reduce(V.mesh.comm, [jump, np.abs(values).max(initial=0)], MPI.MAX)
-    if jump > 1e-3 * size:
+    if jump > _LEAST_JUMP * size:
         raise ValueError(
             f"projection='ritz' needs a gradient, and {pieces[0].argument} jumps. Use 'own' or 'l2'."
         )
@@ -95,9 +100,8 @@ def _refuse_jumps(v: fem.Function, pieces: Sequence[Piece], cells: Support, k: A
 def _jump_inside_cells(piece: Piece, corners: Array) -> float:
     """What is left of the change across each cell after following its larger half to a point."""
     values = call(piece, corners, None)
-    rows = np.arange(len(corners))
-    if len(rows) == 0:
+    if len(corners) == 0:
         return 0.0
-    steepest = rows[np.argsort(np.ptp(values, axis=1))[-1000:]]
+    steepest = np.argsort(np.ptp(values, axis=1))[-_SEARCHED_CELLS:]
     ends = corners[steepest[:, None], np.c_[values.argmin(axis=1), values.argmax(axis=1)][steepest]]
     return float(np.ptp(bisect_jumps(lambda x: call(piece, x, None), ends, 0.0)[1], axis=1).max(initial=0))
