@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracfem.algebra import residual_check
+from fracfem.algebra.callbacks import reraising_callback_errors
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import TINY, SolverError, SolverPolicy, Work
 from fracfem.algebra.profiling import logged
@@ -31,7 +32,8 @@ _DIRECT_TYPES = ("preonly", "none")  # PETSc's two names for applying the precon
 @logged("Solve")
 def _run(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array, work: Work) -> Array:
     started = time.perf_counter()
-    matrix.apply(ksp.solve, rhs, solution)
+    with reraising_callback_errors():  # The user's options may name a preconditioner in Python.
+        matrix.apply(ksp.solve, rhs, solution)
     work.solve_seconds += time.perf_counter() - started
     if ksp.getConvergedReason() <= 0:
         raise SolverError(residual_check.failure(ksp))
@@ -40,7 +42,8 @@ def _run(ksp: PETSc.KSP, matrix: Matrix, rhs: Array, solution: Array, work: Work
 
 @logged("SolverSetUp")
 def _set_up(ksp: PETSc.KSP) -> None:
-    ksp.setUp()
+    with reraising_callback_errors():
+        ksp.setUp()
 
 
 class ShiftedSolver:

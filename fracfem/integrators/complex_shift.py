@@ -4,13 +4,19 @@ import numpy as np
 from numpy.typing import NDArray
 from petsc4py import PETSc
 
+from fracfem.algebra.callbacks import reraising_callback_errors
 from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.policy import SolverError, reason_name
 from fracfem.checks import Array
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
+# The system is solved as well as the steppers' are.
+_RTOL = 1e-13
+# GMRES needs some tens of iterations on any mesh, so only a stalled one ends here.
+_MOST_ITERATIONS = 500
 
-class _Preconditioned:
+
+class _PreconditionedOperator:
     """`(|μ| M + K)⁻¹ (μ M + K)` on vectors that hold the real parts, then the imaginary ones."""
 
     def __init__(self, system: SemidiscreteSystem, solver: ShiftedSolver, shift: complex) -> None:
@@ -33,7 +39,7 @@ def solve_complex_shift(
 
     The eigenvalues `(μ + λ)/(|μ| + λ)` lie on the chord from μ/|μ| to 1, so the mesh does not slow it.
     """
-    operator = _Preconditioned(system, solver.prepare(abs(shift), system.stiffness_at(0.0)), shift)
+    operator = _PreconditionedOperator(system, solver.prepare(abs(shift), system.stiffness_at(0.0)), shift)
     sizes = (2 * system.size, 2 * system.global_size)
     mat = PETSc.Mat().createPython((sizes, sizes), operator, system.comm)
     mat.setUp()
@@ -43,8 +49,9 @@ def solve_complex_shift(
     ksp.setOperators(mat)
     ksp.setType("gmres")
     ksp.getPC().setType("none")
-    ksp.setTolerances(rtol=1e-13, atol=0, max_it=500)
-    ksp.solve(b, x)
+    ksp.setTolerances(rtol=_RTOL, atol=0, max_it=_MOST_ITERATIONS)
+    with reraising_callback_errors():
+        ksp.solve(b, x)
     if (reason := ksp.getConvergedReason()) <= 0:
         raise SolverError(
             f"The space-time solve failed with {reason_name(PETSc.KSP.ConvergedReason, reason)}."

@@ -7,21 +7,24 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracfem.algebra import residual_check
-from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import TINY, SolverError, reason_name
 from fracfem.algebra.profiling import logged
+from fracfem.algebra.snes import DampedNewton
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import Nonlinearity, SemidiscreteSystem
 
-_RTOL = 1e-13  # Of the residual, as for linear steps.
-_STEP_RTOL = 1e-9  # Convergence is quadratic, so a Newton step this small leaves only rounding.
-_LINEAR_RTOL = 1e-9  # The next iteration corrects what an inner solve leaves.
-_MOST_ITERATIONS = 50  # From the state of the step before, a few are the rule.
-_BACKWARD_ERROR = 1e-13  # What rounding in the assembly leaves of ‖D⁻¹r‖ / ‖w‖.
+# The residual is reduced as far as in a linear step.
+_RTOL = 1e-13
+# Convergence is quadratic, so a Newton step this small leaves only rounding.
+_STEP_RTOL = 1e-9
+# The next iteration corrects what a linear solve leaves.
+_LINEAR_RTOL = 1e-9
+# Rounding in the assembly leaves this much of ‖D⁻¹r‖ / ‖w‖.
+_BACKWARD_ERROR = 1e-13
 
 
-class _Stage:
+class _StepEquation:
     """`σ M w + K w − R(w) = rhs`, scaled so that its Jacobian has entries near 1."""
 
     def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
@@ -29,125 +32,115 @@ class _Stage:
         self._nonlinear = nonlinear
         self.jacobian = system.mass.blank()
 
-    def pose(self, t: float, shift: float, rhs: Array) -> None:
+    def set_step(self, t: float, shift: float, rhs: Array) -> None:
+        system = self._system
         self._t = t
         self._shift = shift
         self._rhs = rhs
-        self._stiffness = self._system.stiffness_at(t)
-        diagonal = shift * self._system.mass.diagonal() + self._stiffness.diagonal()
-        self.scale = self._system.global_size / float(reduce(self._system.comm, diagonal.sum()))
-        self._linear_diagonal = self.scale * np.abs(diagonal)
-        self.first: Array | None = None
+        self._stiffness = system.stiffness_at(t)
+        diagonal = shift * system.mass.diagonal() + self._stiffness.diagonal()
+        self._scale = system.global_size / float(reduce(system.comm, diagonal.sum()))
+        self._linear_diagonal = self._scale * np.abs(diagonal)
+        self._first_residual: Array | None = None
 
-    def evaluate(self, w: Array) -> Array:
-        """The residual. Those of a step's `first` and `latest` calls are kept for the verdict."""
+    def residual(self, w: Array) -> Array:
+        """The first and the latest one of a step are kept for `sizes`."""
         linear = self._shift * (self._system.mass @ w) + self._stiffness @ w
-        self.latest = self.scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
-        if self.first is None:
-            self.first = self.latest
-        return self.latest
+        self._latest_residual = self._scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
+        if self._first_residual is None:
+            self._first_residual = self._latest_residual
+        return self._latest_residual
 
-    def residual(self, snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
-        out.array[:] = self.evaluate(x.array_r)
+    def linearise(self, w: Array) -> None:
+        self.jacobian.set_sum(
+            (self._scale * self._shift, self._system.mass),
+            (self._scale, self._stiffness),
+            (-self._scale, self._nonlinear.tangent(w, self._t)),
+        )
 
     def sizes(self, w: Array) -> Array:
         """`‖D⁻¹·‖` of the latest residual, of the first and of the right side; and ‖w‖."""
         diagonal = np.maximum(self._linear_diagonal, np.abs(self.jacobian.diagonal()))
-        vectors = np.array([self.latest, self.first, self.scale * self._rhs]) / diagonal
+        vectors = np.array([self._latest_residual, self._first_residual, self._scale * self._rhs]) / diagonal
         return residual_check.norms(self._system.comm, [*vectors, w])
-
-    def linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        terms: list[tuple[float, Matrix]] = [
-            (self._shift, self._system.mass),
-            (1, self._stiffness),
-            (-1, self._nonlinear.tangent(x.array_r, self._t)),
-        ]
-        self.jacobian.set_sum(*((self.scale * factor, matrix) for factor, matrix in terms))
 
 
 class NewtonSolver:
-    """Solves `σ M w + K w − R(w) = rhs`, and checks each result by its true residual."""
+    """Solves `σ M w + K w − R(w) = rhs` with the user's options, and checks each result by its residual."""
 
     def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
-        self._stage = _Stage(system, nonlinear)
+        equation = _StepEquation(system, nonlinear)
+        self._equation = equation
         self._policy = replace(system.policy, symmetric=False)
         self._nonlinear = nonlinear
-        self._snes = PETSc.SNES().create(system.comm)
+        self._newton = DampedNewton(equation.residual, equation.linearise, equation.jacobian.mat)
+        self._snes = self._newton.snes
         self._is_set_up = False
-        self._x, residual = system.mass.mat.createVecs()
-        self._snes.setFunction(self._stage.residual, residual)
-        self._snes.setJacobian(self._stage.linearise, self._stage.jacobian.mat)
-        self._snes.setTolerances(max_it=_MOST_ITERATIONS)
-        self._tighten()
+        self._set_default_tolerances()
 
     @logged("Newton")
     def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
         started = time.perf_counter()
-        self._stage.pose(t, shift, rhs)
-        self._x.array[:] = guess
+        self._equation.set_step(t, shift, rhs)
         with np.errstate(all="ignore"):
             if self._policy.is_customised:
-                self._stage.evaluate(guess)  # Another type of SNES need not begin at the guess.
+                self._equation.residual(guess)  # Another type of SNES need not begin at the guess.
             try:
-                self._iterate()
-                self._correct()
+                w = self._corrected(self._iterate(guess))
             except (SolverError, PETSc.Error) as error:
                 raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
-        self._nonlinear.require_admissible(self._x.array_r, t)
-        return self._x.array.copy()
+        self._nonlinear.require_admissible(w, t)
+        return w
 
-    def _tighten(self) -> None:
+    def _set_default_tolerances(self) -> None:
         self._snes.setTolerances(rtol=_RTOL, atol=TINY, stol=_STEP_RTOL)
         self._snes.getKSP().setTolerances(rtol=_LINEAR_RTOL, atol=TINY * _LINEAR_RTOL)
 
-    def _iterate(self) -> None:
+    def _iterate(self, guess: Array) -> Array:
         snes = self._snes
         policy = self._policy
-        work = self._policy.work
         if self._is_set_up:
-            snes.solve(None, self._x)
+            w = self._newton.solve(guess)
         else:
-            with policy.configuring(snes, policy.defaults(1, np.inf)):
+            with policy.configuring(snes, policy.defaults(solves=1, condition=np.inf)):
                 snes.setFromOptions()
-                snes.solve(None, self._x)
+                w = self._newton.solve(guess)
             self._is_set_up = True
-            work.solver = f"Newton + {residual_check.solver_name(snes.getKSP())}"
+            policy.work.solver = f"Newton + {residual_check.solver_name(snes.getKSP())}"
         reason = snes.getConvergedReason()
         iterations = snes.getIterationNumber()
         if reason <= 0:
-            is_linear = reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE
-            raise SolverError(
+            message = (
                 f"Newton's method failed after {iterations} iterations with "
                 f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. "
                 "Take more steps, unless the solution blows up."
-                + (f" {residual_check.failure(snes.getKSP())}" if is_linear else "")
             )
-        work.linear_solves += iterations
-        work.factorisations += iterations
+            if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+                message += f" {residual_check.failure(snes.getKSP())}"
+            raise SolverError(message)
+        policy.work.linear_solves += iterations
+        policy.work.factorisations += iterations
+        return w
 
-    def _correct(self) -> None:
+    def _corrected(self, w: Array) -> Array:
         """Iterate on, with the default tolerances from now on, while the true residual is too large."""
         is_customised = self._policy.is_customised
         # The default takes true Newton steps, so a small one shows that the error is as small.
         backward_error = _BACKWARD_ERROR if is_customised else residual_check.SLACK * _STEP_RTOL
         for corrections_left in range(residual_check.CORRECTIONS, -1, -1):
-            w = self._x.array_r
             if is_customised:
-                self._stage.evaluate(w)  # Nor need it end with the residual of its result.
-            miss, of_guess, of_rhs, size = self._stage.sizes(w)
-            floor = max(residual_check.SLACK * _RTOL * of_rhs, backward_error * size)
-            if (
-                miss
-                <= residual_check.allowed_residual(self._snes.getTolerances()[0], of_guess, floor)
-                < np.inf
-            ):
-                return
+                self._equation.residual(w)  # Another type of SNES need not end with this residual.
+            residual_norm, initial_norm, rhs_norm, size = self._equation.sizes(w)
+            floor = max(residual_check.SLACK * _RTOL * rhs_norm, backward_error * size)
+            allowed = residual_check.allowed_residual(self._snes.getTolerances()[0], initial_norm, floor)
+            if residual_norm <= allowed < np.inf:
+                return w
             if corrections_left:
-                self._tighten()
-                self._iterate()
+                self._set_default_tolerances()
+                w = self._iterate(w)
         raise SolverError(
             f"Newton's method ({self._snes.getType()} + {residual_check.solver_name(self._snes.getKSP())}) "
             "does not solve the system: it reports success, but leaves a relative residual of "
-            f"{miss / of_guess:.1e}. Choose other petsc_options, or take more steps."
+            f"{residual_norm / initial_norm:.1e}. Choose other petsc_options, or take more steps."
         )

@@ -3,9 +3,13 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from mpi4py import MPI
+
 import numpy as np
+from petsc4py import PETSc
 
 from fracfem.algebra.policy import SolverError
+from fracfem.algebra.snes import DampedNewton
 from fracfem.checks import Array
 from fracfem.integrators.radau.solver import NewtonError, StageSolver
 from fracfem.integrators.radau.step import Step
@@ -13,25 +17,26 @@ from fracfem.parallel import reduce
 
 # The stages are solved as well as the other steppers' linear systems.
 _RTOL = 1e-13
-# The damped iteration takes at most so many steps, and halves each at most so often.
-_MOST_ITERATIONS = 60
-_MOST_HALVINGS = 20
-# It finds a step from at most so many directions, and stops when they explain all but this share.
-_MOST_DIRECTIONS = 20
-_UNEXPLAINED = 1e-4
-# The relative change in a difference quotient. A step this short leaves an error of `_UNEXPLAINED` times it.
-_NUDGE = 1e-7
-_SHORT = 1e-9
+# A Newton step of this relative size leaves an error of `_LINEAR_RTOL` times it, which is `_RTOL`.
+_STEP_RTOL = 1e-9
+# Difference quotients allow little more, and the next Newton step corrects what is left.
+_LINEAR_RTOL = 1e-4
+# A linear solve that has not converged by then is better continued with a new Jacobian.
+_MOST_LINEAR_ITERATIONS = 20
+# This relative change in a difference quotient balances truncation against rounding.
+_DIFFERENCE_STEP = 1e-7
+# The square of a smaller norm would underflow.
+_SMALLEST_SIZE = 1e-150
 
 
 def solve_stages(solver: StageSolver, step: Step, least_size: float, rounding: float = 0.0) -> Array:
     """The increments, to rounding in their norm or in `least_size`. A tableau may add its own `rounding`."""
-    least_size = max(least_size, 1e-150)
-    with np.errstate(all="ignore"):  # The solver tells if anything overflows.
+    least_size = max(least_size, _SMALLEST_SIZE)
+    with np.errstate(all="ignore"):  # The solvers raise if anything overflows.
         try:
             return solver.solve(step, solver.begin(step), max(_RTOL, rounding), least_size)
         except NewtonError:
-            return _damped_newton(solver, step, max(_SHORT, rounding), least_size)
+            return _StageEquations(solver, step, least_size).solve(max(_STEP_RTOL, rounding))
 
 
 @contextmanager
@@ -44,57 +49,72 @@ def advising_more_steps(prefix: str = "") -> Iterator[None]:
         raise SolverError(f"{prefix}{str(error).rstrip('.')}. {advice}") from None
 
 
-def _damped_newton(solver: StageSolver, step: Step, short: float, least_size: float) -> Array:
-    """For stages that lie too far apart to share two Jacobians. It starts from the old state."""
-    comm = step.data.system.comm
-    increments = np.zeros_like(step.data.loads)
+class _StageEquations:
+    """The stage equations for Newton–Krylov, when the stages lie too far apart to share two Jacobians.
 
-    def square(residuals: Array) -> float:
-        return float(reduce(comm, np.vdot(residuals, residuals)))
+    PETSc sees the increments and the residuals as flat vectors, scaled to be free of the units of u.
+    It calls `mult` for the Jacobian, and `apply` for the preconditioner.
+    """
 
-    for _ in range(_MOST_ITERATIONS):
-        residuals = step.residual(increments)
-        size = max(solver.norms(step.start + increments).max(), least_size)
-        change, is_accurate = _newton_step(solver, step, increments, residuals, size)
-        if is_accurate and solver.norms(change).max() <= short * size:
-            return increments + change
-        for _ in range(_MOST_HALVINGS):
-            if square(step.residual(increments + change)) < square(residuals):
-                break
-            change /= 2
-        else:
-            break
-        increments = increments + change
-    raise NewtonError("Newton's method did not converge")
+    def __init__(self, solver: StageSolver, step: Step, least_size: float) -> None:
+        system = step.data.system
+        self._solver = solver
+        self._step = step
+        self._least_size = least_size
+        self._shape = step.data.loads.shape
+        # The unit is the largest change of u that the first residual would cause without K and R.
+        inertia = np.abs(step.data.shifts).mean() * system.mass.diagonal()
+        changes = np.abs(step.residual(np.zeros(self._shape))) / inertia
+        self._unit = reduce(system.comm, changes.max(initial=_SMALLEST_SIZE), MPI.MAX)
+        self._residual_unit = self._unit * reduce(system.comm, inertia.max(initial=0), MPI.MAX)
 
+    def solve(self, step_rtol: float) -> Array:
+        """Iterate from the old state, until an accurate Newton step is below `step_rtol` of the solution."""
+        count = self._step.data.loads.size
+        sizes = (count, PETSc.DECIDE)
+        jacobian = PETSc.Mat().createPython((sizes, sizes), self, self._step.data.system.comm)
+        jacobian.setUp()
+        newton = DampedNewton(self._residual, self._linearise, jacobian)
+        newton.snes.setType("newtonls")
+        newton.snes.setMaxKSPFailures(newton.snes.max_it)
+        ksp = newton.snes.getKSP()
+        ksp.setType("gcr")  # The method must be flexible, since each `apply` extends the subspace.
+        ksp.setTolerances(rtol=_LINEAR_RTOL, max_it=_MOST_LINEAR_ITERATIONS)
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
 
-def _newton_step(
-    solver: StageSolver, step: Step, increments: Array, residuals: Array, size: float
-) -> tuple[Array, bool]:
-    """Conjugate residuals on difference quotients, with the solver's corrections as the directions."""
-    comm = step.data.system.comm
-    change = np.zeros_like(increments)
-    left = residuals.copy()
+        def has_converged(snes: PETSc.SNES, *progress: object) -> bool:
+            if snes.getKSP().getConvergedReason() <= 0:
+                return False
+            change = self._increments(snes.getSolutionUpdate().array_r)
+            return bool(self._solver.norms(change).max() <= step_rtol * self._size)
 
-    def dot(a: Array, b: Array) -> np.float64:
-        return np.float64(reduce(comm, np.vdot(a, b)))
+        newton.snes.setConvergenceTest(has_converged)
+        x = newton.solve(np.zeros(count))
+        # SNES's reason does not decide, since the line search also fails once only rounding is left.
+        if not has_converged(newton.snes):
+            raise NewtonError("Newton's method did not converge")
+        return self._increments(x)
 
-    solver.linearise_at(step, increments)
-    earlier: list[tuple[Array, Array]] = []
-    while dot(left, left) > _UNEXPLAINED**2 * dot(residuals, residuals):
-        if len(earlier) == _MOST_DIRECTIONS:
-            return change, False
-        solver.enrich(step, left, negligible=0.0)
-        direction = solver.correction(step, left)
-        length = solver.norms(direction).max()
-        direction *= _NUDGE * max(size, length) / length
-        image = residuals - step.residual(increments + direction)
-        for old_direction, old_image in earlier:
-            overlap = dot(image, old_image) / dot(old_image, old_image)
-            direction = direction - overlap * old_direction
-            image = image - overlap * old_image
-        earlier.append((direction, image))
-        share = dot(left, image) / dot(image, image)
-        change += share * direction
-        left -= share * image
-    return change, True
+    def _increments(self, x: Array) -> Array:
+        return self._unit * x.reshape(self._shape)
+
+    def _residual(self, x: Array) -> Array:
+        return self._step.residual(self._increments(x)).ravel() / -self._residual_unit
+
+    def _linearise(self, x: Array) -> None:
+        increments = self._increments(x)
+        self._x = x.copy()
+        self._residual_at_x = self._residual(x)
+        self._size = max(self._solver.norms(self._step.start + increments).max(), self._least_size)
+        self._solver.linearise_at(self._step, increments)
+
+    def mult(self, mat: PETSc.Mat, direction: PETSc.Vec, out: PETSc.Vec) -> None:
+        length = self._solver.norms(self._increments(direction.array_r)).max()
+        h = _DIFFERENCE_STEP * max(self._size / length, 1) if length else 1.0
+        out.array[:] = (self._residual(self._x + h * direction.array_r) - self._residual_at_x) / h
+
+    def apply(self, pc: PETSc.PC, residual: PETSc.Vec, out: PETSc.Vec) -> None:
+        residuals = self._residual_unit * residual.array_r.reshape(self._shape)
+        self._solver.enrich(self._step, residuals, negligible=0.0)
+        out.array[:] = self._solver.correction(self._step, residuals).ravel() / self._unit
