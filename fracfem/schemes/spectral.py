@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
 
-import mpmath
 import numpy as np
 from scipy import special
 
@@ -74,6 +73,8 @@ class TimeBasis:
 @lru_cache(maxsize=8)
 def _derivative_matrix(size: int, exponent: float, terms: tuple[Term, ...]) -> Array:
     """Exact for each power of t. The sums over the powers cancel badly, so they run in extended precision."""
+    import mpmath  # It is slow to load, and no other method needs it.
+
     with mpmath.workdps(40 + 4 * size):
         gamma = mpmath.mpf(exponent)
         beta = 1 + 1 / gamma

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import signal, special
+from scipy import fft, special
 
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Term
@@ -56,8 +56,11 @@ class StartingWeights:
     @cached_property
     def weights(self) -> Array:
         """The factors of `U^j − U⁰`, by (step, j from 1)."""
-        sums = signal.fftconvolve(self.sequence[:, None], np.diff(self._monomials, axis=0), axes=0)
-        return self._on_first_steps(self._exact - sums[: len(self.sequence)])
+        steps = len(self.sequence)
+        size = fft.next_fast_len(2 * steps - 1, real=True)  # The padding keeps the convolution from wrapping.
+        increments = fft.rfft(np.diff(self._monomials, axis=0), size, axis=0)
+        sums = fft.irfft(fft.rfft(self.sequence, size)[:, None] * increments, size, axis=0)
+        return self._on_first_steps(self._exact - sums[:steps])
 
     @cached_property
     def tableau(self) -> Radau:
