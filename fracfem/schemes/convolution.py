@@ -8,7 +8,13 @@ from numpy.typing import NDArray
 from scipy import fft, special
 
 from fracfem.checks import Array
-from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, fit_amplitudes, select_rates
+from fracfem.schemes.exponentials import (
+    ERROR_LIMIT,
+    CompressionError,
+    exponentials,
+    fit_amplitudes,
+    select_rates,
+)
 from fracfem.schemes.memory import ModeUpdate
 
 # Cauchy's formula takes so many points for each coefficient, on a circle whose radius to the power of their
@@ -22,7 +28,7 @@ _HEAD = 8
 _ROUNDING = 2e-15
 
 # The compression aims at this share of the scheme's own error, within what least squares can reach and
-# safely below `LIMIT`.
+# safely below `ERROR_LIMIT`.
 _SHARE_OF_ERROR = 1e-3
 _FINEST_AIM = 1e-13
 _COARSEST_AIM = 2e-11
@@ -103,7 +109,7 @@ class Convolution:
         modes = GeometricModes(rates, amplitudes, lag)
         parts = np.array_split(np.arange(len(tail)), len(tail) // _BATCH + 1)
         error = max(np.abs((modes.sum(part) - tail[part]) / tail_scale[part]).max() for part in parts)
-        if not error <= LIMIT:
+        if not error <= ERROR_LIMIT:
             raise CompressionError(error)
         return modes
 

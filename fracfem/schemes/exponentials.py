@@ -10,7 +10,7 @@ from scipy import linalg
 from fracfem.checks import Array
 
 # The largest relative error of the weights with which a compressed history may run.
-LIMIT = 1e-10
+ERROR_LIMIT = 1e-10
 # A mode with a faster rate than this is gone after one step, to 1e-13, so it fits nothing but noise.
 _FASTEST_RATE = 30
 # Pivots below this share of the first are rounding.

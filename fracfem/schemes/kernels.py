@@ -11,16 +11,19 @@ from scipy import special
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.quadrature import gauss
-from fracfem.schemes.exponentials import LIMIT, CompressionError, exponentials, fit_amplitudes
+from fracfem.schemes.exponentials import ERROR_LIMIT, CompressionError, exponentials, fit_amplitudes
 from fracfem.schemes.memory import ModeUpdate
+from fracfem.schemes.power_kernel import FAST_MODES, power_kernel_modes
 
-# The spacing of the fast rates in their logarithm. The trapezoidal rule then errs by exp(−π²/0.32) = 4e-14.
+# This spacing of the rates in their logarithm gives 12 digits. Checkpoints hold modes of these rates.
 _LOG_SPACING = 0.32
-# The rates end at exp(3.6) = 37 over the shortest lag. A faster mode has decayed to rounding by then.
-_LOG_FASTEST = 3.6
-# Chebyshev points in [0, 1], in units of 1/T. They stand for all the rates below the fast ones.
-_SLOW_RATES = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
-# For steps shorter than this share of twice their distance, a moment's closed form cancels and its series
+# A mode has decayed to rounding once its rate times the lag exceeds this, which is 37.
+_DECAYED = np.exp(3.6)
+# The samples that check the sum must be closer in log t than the rates are in their logarithm.
+_SAMPLES_PER_E_FOLD = 8
+# Evenly spaced samples are added, since the slow modes differ only at lags near the length of the run.
+_EVEN_SAMPLES = 60
+# For steps shorter than this fraction of twice their distance, a moment's closed form cancels and its series
 # takes over. Both err by about 1e-12 there.
 _SERIES_BELOW = 0.01
 
@@ -43,9 +46,6 @@ class KernelMemory(ABC):
     def powers(self) -> list[tuple[float, float]]:
         """The pairs (c, a) of `k(t) = Σ c t^(−a)`."""
 
-    def kernel(self, t: Array) -> Array:
-        return np.sum([c * t**-a for c, a in self.powers], axis=0)
-
     @abstractmethod
     def injection(self, rates: Array, steps: range, now: float) -> Array:
         """`∫ exp(−rate (now − s)) density_j(s) ds`, with a row for each rate and a column for each step."""
@@ -56,28 +56,29 @@ class KernelMemory(ABC):
 
     def compress(self, window: int, rates: NDArray | None = None) -> "KernelModes":
         """The kernel as a sum of exponentials, for lags beyond the window (theory, eq. 4.11)."""
-        if not self.powers:  # The ordinary derivative forgets at once.
-            return KernelModes(self, np.zeros(0), np.zeros(0))
+        if not any(a for _, a in self.powers):
+            # The ordinary derivative has no kernel, and the ordinary integral has a constant one.
+            rates = np.zeros(len(self.powers)) if rates is None else rates.real
+            return KernelModes(self, rates, sum(c for c, _ in self.powers) * (rates == 0))
         shortest = (self.grid[window - 1 :] - self.grid[: 1 - window]).min()
         final_time = self.grid[-1]
-        span = np.log(final_time / shortest)
-        if rates is None:
-            logarithms = np.arange(_LOG_SPACING, span + _LOG_FASTEST, _LOG_SPACING)
-            rates = np.r_[_SLOW_RATES, np.exp(logarithms)] / final_time
-        # The trapezoidal rule in log s for t^(−a) = ∫ exp(−s t) s^(a−1) ds / Γ(a) gives the fast modes.
-        slow, fast = np.split(rates.real, [len(_SLOW_RATES)])
-        terms = [_LOG_SPACING * c * special.rgamma(a) * fast**a for c, a in self.powers]
-        fast_amplitudes = np.sum(terms, axis=0)
-        # What it leaves out, s ≤ 1/T, is so smooth in t that the slow modes fit it. The samples also check
-        # the fast ones, so they must be closer in log t than the rates are in log s.
-        geometric = np.geomspace(shortest, final_time, int(8 * span) + 9)
-        t = np.r_[geometric, np.linspace(shortest, final_time, 60)]
-        kernel = self.kernel(t)
-        remainder = kernel - exponentials(fast, t) @ fast_amplitudes
-        slow_amplitudes, error = fit_amplitudes(slow, t, remainder, kernel)
-        if not error <= LIMIT:
+        modes = power_kernel_modes(self.powers, 1 / final_time, _DECAYED / shortest, _LOG_SPACING)
+        own_rates, amplitudes = np.array(modes)[:, :-FAST_MODES]
+        rates = own_rates if rates is None else rates.real
+
+        count = int(_SAMPLES_PER_E_FOLD * (np.log(final_time / shortest) + 1))
+        t = np.r_[np.geomspace(shortest, final_time, count), np.linspace(shortest, final_time, _EVEN_SAMPLES)]
+        kernel = np.sum([c * t**-a for c, a in self.powers], axis=0)
+        if not np.array_equal(rates, own_rates):
+            # A checkpoint may have other rates up to 1/T. Those are fitted to what the faster ones leave.
+            is_slow = rates * final_time < np.exp(_LOG_SPACING / 2)
+            amplitudes = np.where(is_slow, 0, np.interp(rates, own_rates, amplitudes))
+            remainder = kernel - exponentials(rates, t) @ amplitudes
+            amplitudes[is_slow], _ = fit_amplitudes(rates[is_slow], t, remainder, kernel)
+        error = np.abs(exponentials(rates, t) @ amplitudes / kernel - 1).max()
+        if not error <= ERROR_LIMIT:
             raise CompressionError(error)
-        return KernelModes(self, rates.real, np.r_[slow_amplitudes, fast_amplitudes])
+        return KernelModes(self, rates, amplitudes)
 
 
 class KernelModes:

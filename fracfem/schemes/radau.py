@@ -46,15 +46,15 @@ class Radau:
         """The weights of the increments in `u − u_n` at these fractions of the step, one row for each."""
         if self.may_jump:
             return self.through_stages(fractions)
-        return _lagrange(np.r_[0, self.nodes], fractions)[:, 1:]
+        return lagrange_basis(np.r_[0, self.nodes], fractions)[:, 1:]
 
     def through_stages(self, fractions: ArrayLike) -> Array:
         """The same for the polynomial of one degree less, through values at the nodes alone."""
-        return _lagrange(self.nodes, fractions)
+        return lagrange_basis(self.nodes, fractions)
 
 
-def _lagrange(nodes: Array, points: ArrayLike) -> Array:
-    """Axes: point, node."""
+def lagrange_basis(nodes: Array, points: ArrayLike) -> Array:
+    """The Lagrange polynomials of the nodes, with a row for each point."""
     own = np.eye(len(nodes), dtype=bool)
     gaps = np.where(own, 1, nodes[:, None] - nodes)
     return np.where(own, 1, (np.reshape(points, (-1, 1, 1)) - nodes) / gaps).prod(axis=2)
@@ -66,5 +66,5 @@ def radau(stages: int, may_jump: bool = False) -> Radau:
     roots = legendre.legroots([*[0] * (stages - 1), -1, 1]).real
     nodes = np.r_[(roots[:-1] + 1) / 2, 1.0]
     points, weights = legendre.leggauss(stages)
-    matrix = np.array([end / 2 * weights @ _lagrange(nodes, end * (points + 1) / 2) for end in nodes])
+    matrix = np.array([end / 2 * weights @ lagrange_basis(nodes, end * (points + 1) / 2) for end in nodes])
     return Radau.of(nodes, matrix, may_jump)
