@@ -1,11 +1,9 @@
 """The weighted residuals, as a function of the coordinates of the parameters that change the problem."""
 
-import sys
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, optimize
-from tqdm import tqdm
 
 from fracfem import diagnostics
 from fracfem.checks import Array
@@ -13,13 +11,12 @@ from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.predictors import Predictor, Purpose
+from fracfem.runtime.progress import ProgressBar
 
 # The relative step of differences. The error of a central one is then near the solver's default, 1e-8.
 _STEP = 1e-4
 # The square of a value below this underflows.
 UNDERFLOW = np.sqrt(np.finfo(float).tiny)
-# A shorter fit ends before anyone wonders.
-_DELAY_SECONDS = 2
 
 
 class Trial(NamedTuple):
@@ -61,7 +58,7 @@ class Objective:
         self._step = max(_STEP, np.sqrt(tol))
         self._least_cost = np.inf
         self._last: tuple[bytes, Trial] | None = None
-        self._progress: tqdm | None = None
+        self._progress: ProgressBar | None = None
 
     def values(self, x: Array) -> Values:
         return {p.name: p.value(coordinate) for p, coordinate in zip(self.parameters, x, strict=True)}
@@ -154,15 +151,10 @@ class Objective:
         best = optimize.lsq_linear(columns.T / sizes, target, (low, high), method="bvls").x
         return dict(zip(names, (best / sizes).tolist(), strict=True))
 
-    def show_progress(self, rank: int) -> tqdm:
+    def show_progress(self, rank: int) -> ProgressBar:
         """A line that counts the evaluations until it is closed: on rank 0, in a terminal or a notebook."""
-        is_watched = (sys.stderr and sys.stderr.isatty()) or "ipykernel" in sys.modules
-        self._progress = tqdm(
-            bar_format="fit: {n} evaluations [{elapsed}]{postfix}",
-            delay=_DELAY_SECONDS,
-            leave=False,
-            disable=rank > 0 or not is_watched,
-        )
+        layout = "fit: {n} evaluations [{elapsed}]{postfix}"
+        self._progress = ProgressBar(rank, in_notebook=True, bar_format=layout)
         return self._progress
 
     def _report(self, x: Array, trial: Trial) -> None:

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 
 import fracfem as ff
-from fracfem.fitting import objective
 from oracles import SELF
 
 SLAB, TIMES, MASS = ff.unit_interval(40, SELF), np.geomspace(0.01, 10, 12), ff.Integral()
@@ -109,7 +108,7 @@ def test_a_failure_at_the_start_is_raised():
 
 
 def test_progress_shows_on_a_terminal_only(monkeypatch):
-    monkeypatch.setattr(objective, "_DELAY_SECONDS", 0)
+    monkeypatch.setattr("fracfem.runtime.progress._DELAY_SECONDS", 0)
     for is_terminal in (True, False):
         stream = io.StringIO()
         stream.isatty = lambda answer=is_terminal: answer

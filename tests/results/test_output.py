@@ -10,7 +10,6 @@ from dolfinx import fem, mesh
 from PIL import Image
 from scipy.ndimage import binary_dilation
 from scipy.spatial import KDTree
-from tqdm import tqdm
 from vtkmodules.vtkCommonCore import reference
 
 import fracfem as ff
@@ -178,7 +177,7 @@ def test_progress_shows_on_a_terminal_only(monkeypatch, is_terminal):
     screen = io.StringIO()
     screen.isatty = lambda: is_terminal
     monkeypatch.setattr(sys, "stderr", screen)
-    monkeypatch.setattr(progress, "tqdm", lambda **options: tqdm(**options | {"delay": 0}))
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
     ff.solve(PROBLEM, 1, method=ff.L1(20))
     assert ("/20" in screen.getvalue()) == is_terminal
 

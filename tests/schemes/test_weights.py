@@ -63,3 +63,18 @@ def test_a_sequence_that_cannot_be_compressed_is_refused():
 
 def test_one_sided_differences_are_exact_for_polynomials():
     assert one_sided_differences(4) @ np.polyval([2, -1, 3, 5], np.arange(4)) == pytest.approx([5, 3, -2, 12])
+
+
+@pytest.mark.parametrize("alpha", [0.05, 0.5, 0.999])
+@pytest.mark.parametrize("is_stored", [False, True])
+def test_the_modes_on_any_grid_sum_to_the_kernel(alpha, is_stored):
+    """Released checkpoints hold eight Chebyshev points up to 1/T as their slow rates."""
+    weights = memory(ff.GradedL1(500), ff.Caputo(alpha))
+    grid = weights.grid
+    slow = (1 - np.cos(np.linspace(0, np.pi, 8))) / 2
+    stored = np.r_[slow, np.exp(np.arange(0.32, 3.6 - np.log(grid[7]), 0.32))]
+    modes = weights.compress(8, stored if is_stored else None)
+    assert modes.size == len(stored) - (0 if is_stored else 2)
+    lags = np.geomspace(grid[7], 1, 400)
+    sums = [modes.read_at(lag, absorbed=-1).sum() for lag in lags]
+    assert sums == pytest.approx(lags**-alpha / float(mpmath.gamma(1 - alpha)), rel=1.2e-12, abs=0)
