@@ -18,15 +18,24 @@ from fracfem.algebra.profiling import logged
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 
-_SET_UP_COST = 40  # A factorisation or a multigrid set-up, in iterations.
-_CHEAP_SIZE = 2000  # Fewer unknowns are factorised anew sooner than they are iterated on.
-_NEAR_SHIFT = 2  # A shift within this factor of the preconditioner's keeps the condition number below it.
-_MOST_ITERATIONS = 2000  # Far more than a default takes, so that only a stalled iteration ends here.
-_NO_DIVERGENCE = 1e300  # With a right side near zero, PETSc would take the guess's residual for divergence.
-_PLAIN_ENTRIES = (1e-6, 1e6)  # A matrix whose largest entry lies between these is left unscaled.
-_BACKWARD_ERROR = 1e-14  # What rounding leaves of ‖D⁻¹r‖ / ‖x‖: some tens of machine epsilons.
-_ROUNDED_MASS = 1e-12  # A smaller relative defect of mass is rounding, and not the solver's doing.
-_DIRECT_TYPES = ("preonly", "none")  # PETSc's two names for applying the preconditioner once.
+# A factorisation or a multigrid set-up costs about as much as this number of iterations.
+_SET_UP_COST = 40
+# With fewer unknowns, a new factorisation is faster than iterating around an old one.
+_CHEAP_SIZE = 2000
+# A shift within this factor of the preconditioner's keeps the condition number below it.
+_NEAR_SHIFT = 2
+# This is far more than a default solver takes, so only a stalled iteration ends here.
+_MOST_ITERATIONS = 2000
+# With a right side near zero, PETSc would take the residual of the guess for divergence.
+_NO_DIVERGENCE = 1e300
+# A matrix whose largest entry is within this factor of 1 passes PETSc's absolute tests unscaled.
+_UNSCALED_RANGE = 1e6
+# Rounding leaves this much of ‖D⁻¹r‖ / ‖x‖, which is some tens of machine epsilons.
+_BACKWARD_ERROR = 1e-14
+# A smaller relative defect of mass comes from rounding, and not from the solver.
+_ROUNDED_MASS = 1e-12
+# PETSc has two names for applying the preconditioner once.
+_DIRECT_TYPES = ("preonly", "none")
 
 
 @logged("Solve")
@@ -47,7 +56,7 @@ def _set_up(ksp: PETSc.KSP) -> None:
 
 
 class ShiftedSolver:
-    """Solves `(σ M + K) x = b`. When σ or K changes, the old preconditioner serves while it pays.
+    """Solves `(σ M + K) x = b`. When σ or K changes, the old preconditioner is kept while that is faster.
 
     A default solver has its first solve checked by the true residual. With any PETSc option, every solve is.
 
@@ -76,10 +85,11 @@ class ShiftedSolver:
         self._ksp = PETSc.KSP()
         self._defaults: dict[str, Any] = {}
         self._type = ""  # As configured. While a factorisation lags, the KSP iterates around it instead.
-        self._shift = self._preconditioned_shift = np.nan
-        self._is_direct = self._is_lagging = self._is_trusted = False
+        self._preconditioned_shift = np.nan
+        self._is_direct = False
+        self._is_lagging = False  # The preconditioner belongs to an earlier matrix.
+        self._skips_check = False
         self._needs_set_up = True
-        self._fresh_iterations = self._wasted_iterations = 0
 
     @property
     def tolerance(self) -> float:
@@ -104,12 +114,13 @@ class ShiftedSolver:
     def solve(self, rhs: Array, guess: Array | None = None) -> Array:
         scaled = rhs if self._scale == 1 else self._scale * rhs
         try:
-            solution = (self._set_up_and_solve if self._needs_set_up else self._solve)(scaled, guess)
+            solve = self._set_up_and_solve if self._needs_set_up else self._solve
+            solution = solve(scaled, guess)
         except (SolverError, PETSc.Error) as error:
             raise self._policy.explained(error) from None
         if self._is_lagging:
             # A new set-up is due once the old one has wasted as many iterations as that costs.
-            self._wasted_iterations += max(self._iterations - self._fresh_iterations, 0)
+            self._wasted_iterations += max(self._iterations - self._iterations_after_set_up, 0)
             self._needs_set_up = self._wasted_iterations > _SET_UP_COST
         return solution if self._weights is None else self._with_exact_mass(self._weights, rhs, solution)
 
@@ -119,14 +130,13 @@ class ShiftedSolver:
         return self._apply(self._scale * residual, None)
 
     def _build_matrix(self, stiffness: Matrix) -> None:
-        of_mass = self._shift * self._mass.diagonal()
-        of_stiffness = stiffness.diagonal()
-        diagonal = of_mass + of_stiffness
-        condition = (of_stiffness / of_mass).max(initial=0) if self._shift else np.inf
+        mass_diagonal = self._shift * self._mass.diagonal()
+        stiffness_diagonal = stiffness.diagonal()
+        diagonal = mass_diagonal + stiffness_diagonal
+        condition = (stiffness_diagonal / mass_diagonal).max(initial=0) if self._shift else np.inf
         largest, self._condition = reduce(self._policy.comm, [diagonal.max(initial=0), condition], MPI.MAX)
         # PETSc's tests of pivots and of breakdown are absolute, and SI units can make all entries tiny.
-        low, high = _PLAIN_ENTRIES
-        self._scale = 1.0 if low < largest < high else 1 / largest
+        self._scale = 1.0 if 1 / _UNSCALED_RANGE < largest < _UNSCALED_RANGE else 1 / largest
         self._matrix.set_sum((self._shift * self._scale, self._mass), (self._scale, stiffness))
         if self._policy.symmetric:
             self._matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
@@ -142,12 +152,12 @@ class ShiftedSolver:
     def _set_up_and_solve(self, rhs: Array, guess: Array | None) -> Array:
         started = time.perf_counter()
         policy = self._policy
-        work = self._policy.work
+        work = policy.work
         defaults = policy.defaults(self._solves, self._condition)
         is_new = defaults != self._defaults
         if is_new:
             self._defaults = defaults
-            self._is_trusted = False
+            self._skips_check = False
             self._ksp = PETSc.KSP().create(policy.comm)
             self._ksp.setTolerances(self._rtol, atol=TINY, divtol=_NO_DIVERGENCE, max_it=_MOST_ITERATIONS)
             self._ksp.setOperators(self._matrix.mat)
@@ -164,20 +174,21 @@ class ShiftedSolver:
             work.factorisations += 1
             work.factor_seconds += time.perf_counter() - started
             solution = self._solve(rhs, guess)
-        self._needs_set_up = self._is_lagging = False
+        self._needs_set_up = False
+        self._is_lagging = False
         self._preconditioned_shift = self._shift
-        self._fresh_iterations = self._iterations
+        self._iterations_after_set_up = self._iterations
         self._wasted_iterations = 0
         return solution
 
     def _solve(self, rhs: Array, guess: Array | None) -> Array:
         self._policy.work.linear_solves += 1
         # Some options scale the right side in place, which the check must not see.
-        solution = self._apply(rhs if self._is_trusted else rhs.copy(), guess)
+        solution = self._apply(rhs if self._skips_check else rhs.copy(), guess)
         self._iterations = self._ksp.getIterationNumber()
-        if not self._is_trusted:
+        if not self._skips_check:
             self._correct(rhs, guess, solution)
-            self._is_trusted = not self._policy.is_customised
+            self._skips_check = not self._policy.is_customised
         return solution
 
     def _apply(self, rhs: Array, guess: Array | None) -> Array:
@@ -194,29 +205,28 @@ class ShiftedSolver:
 
     def _correct(self, rhs: Array, guess: Array | None, solution: Array) -> None:
         """Improve `solution` in place until its true residual is small enough, or raise."""
-        comm = self._policy.comm
         diagonal = np.abs(self._matrix.diagonal())
         start = rhs if guess is None else rhs - self._matrix @ guess
         with np.errstate(all="ignore"):
             for corrections_left in range(residual_check.CORRECTIONS, -1, -1):
                 residual = rhs - self._matrix @ solution
                 vectors = (residual / diagonal, start / diagonal, rhs / diagonal, solution)
-                miss, of_guess, of_rhs, size = residual_check.norms(comm, vectors)
-                floor = max(residual_check.SLACK * self._rtol * of_rhs, _BACKWARD_ERROR * size)
-                allowed = residual_check.allowed_residual(self.tolerance, of_guess, floor)
-                if miss <= allowed < np.inf:
+                residual_norm, initial_norm, rhs_norm, size = residual_check.norms(self._policy.comm, vectors)
+                floor = max(residual_check.SLACK * self._rtol * rhs_norm, _BACKWARD_ERROR * size)
+                allowed = residual_check.allowed_residual(self.tolerance, initial_norm, floor)
+                if residual_norm <= allowed < np.inf:
                     return
-                if not corrections_left or not np.isfinite(miss + allowed):
+                if not corrections_left or not np.isfinite(residual_norm + allowed):
                     break
-                solution += self._correction(residual, allowed / miss)
+                solution += self._correction(residual, allowed / residual_norm)
             raise SolverError(
                 f"{residual_check.solver_name(self._ksp)} does not solve the system: it reports success, "
-                f"but leaves a relative residual of {miss / max(of_guess, TINY):.1e}. In petsc_options, "
-                "choose a direct pc_type, or an iterative ksp_type with a smaller ksp_rtol."
+                f"but leaves a relative residual of {residual_norm / max(initial_norm, TINY):.1e}. In "
+                "petsc_options, choose a direct pc_type, or an iterative ksp_type with a smaller ksp_rtol."
             )
 
     def _correction(self, residual: Array, reduction: float) -> Array:
-        """Solve for what is missing, just far enough, and past any absolute tolerance."""
+        """Solve for the error, until the residual has fallen by `reduction`, whatever the user's ksp_atol."""
         rtol, atol, _, _ = self._ksp.getTolerances()
         self._ksp.setTolerances(rtol=reduction / residual_check.SLACK, atol=TINY)
         try:
@@ -229,8 +239,8 @@ class ShiftedSolver:
         defect = rhs.sum() / self._shift - weights @ solution
         size = np.abs(weights * solution).sum()
         defect, size, volume = reduce(self._policy.comm, [defect, size, weights.sum()])
-        # A constant is the mode that a small σ leaves ill determined. A tiny defect is shared out in
-        # proportion instead, which keeps the sign of values far smaller than itself.
+        # A constant is the mode that a small σ leaves ill determined. A tiny defect is spread in
+        # proportion to |x| instead, which keeps the sign of far smaller values.
         if abs(defect) > _ROUNDED_MASS * size:
             solution += defect / volume
         elif defect:
@@ -241,8 +251,8 @@ class ShiftedSolver:
 class MassSolver:
     """Solves `M x = b` to rounding, with no options. Diagonal scaling conditions M well on any mesh."""
 
-    _RTOL = 1e-15  # Its results are data to all that follows.
-    _MOST_ITERATIONS = 100_000  # No limit in effect: the count grows with the degree, and only with that.
+    _RTOL = 1e-15  # The results are the data of all later solves.
+    _MOST_ITERATIONS = 100_000  # This is no limit in effect, since only the degree raises the count.
 
     def __init__(self, mass: Matrix, work: Work) -> None:
         self._mass = mass

@@ -15,19 +15,25 @@ from fracfem import diagnostics
 
 TINY = 1e-130  # A smaller residual counts as zero, since its square nears underflow.
 
-# Sizes are in unknowns, by the mesh's dimension. Each is about where the next solver becomes the faster.
-_MANY_SOLVES = 100  # Beyond so many solves with one matrix, they cost more than its factorisation.
+# Beyond this number of solves with one matrix, they cost more than its factorisation.
+_MANY_SOLVES = 100
+# Multigrid is faster beyond these numbers of unknowns, for few or many solves and each dimension of the mesh.
 _LARGEST_DIRECT = {"few": {1: np.inf, 2: 2e6, 3: 8e3}, "many": {1: np.inf, 2: 2e6, 3: 1e5}}
 # PETSc's own factors solve fastest; MUMPS factorises large and 3D matrices faster, and runs in parallel.
 _LARGEST_NATIVE = {"few": {1: np.inf, 2: 5e4, 3: 3e3}, "many": {1: np.inf, 2: 3e5, 3: 3e3}}
-_LARGEST_REDUNDANT = 2e4  # Each rank solves all of such a system sooner than they could share it.
-_LARGEST_GRADED = 3.5e5  # Grading leaves so little fill that the factors keep up with p-multigrid.
-_EASY_CONDITION = 100  # Short steps leave M in charge, and CG with Jacobi then beats multigrid.
+# Each rank solves the whole of such a system faster than the ranks would solve it together.
+_LARGEST_REDUNDANT = 2e4
+# Grading leaves so little fill that the factors keep up with p-multigrid until this size.
+_LARGEST_GRADED = 3.5e5
+# Below this condition number M dominates, as in short steps, and CG with Jacobi beats multigrid.
+_EASY_CONDITION = 100
 
-_ANY_PIVOT = {"pc_factor_zeropivot": 1e-300}  # The test is absolute, and a coefficient may span decades.
+# The test of pivots is absolute, and a coefficient may span decades.
+_ANY_PIVOT = {"pc_factor_zeropivot": 1e-300}
 _NATIVE = {"pc_factor_mat_ordering_type": "nd", **_ANY_PIVOT}
 _MUMPS = {"pc_factor_mat_solver_type": "mumps"}
-_QUICK_ORDERING = {"mat_mumps_icntl_7": 0}  # Minimum degree: found sooner, with a little more fill.
+# The minimum degree ordering is found faster, and gives a little more fill.
+_QUICK_ORDERING = {"mat_mumps_icntl_7": 0}
 _GAMG = {"pc_type": "gamg"}
 # Two levels: a smoother on A, before and after one cycle of GAMG on PᵀAP, which has degree 1.
 _P_MULTIGRID = {
@@ -102,17 +108,17 @@ class SolverPolicy:
         return "cg" if self.symmetric else "gmres"
 
     def defaults(self, solves: int, condition: float) -> dict[str, Any]:
-        """For so many solves with one matrix, whose condition number after diagonal scaling is about this."""
+        """The options for `solves` solves with one matrix, of this `condition` after diagonal scaling."""
         iterative = {"ksp_type": self.iteration}
         if "pc_type" in self.options:
             return iterative | _ANY_PIVOT
-        use = "many" if solves > _MANY_SOLVES else "few"
+        workload = "many" if solves > _MANY_SOLVES else "few"
         is_easy = self.symmetric and condition < _EASY_CONDITION
         if is_easy and self.size > _LARGEST_DIRECT["few"][self.dim]:
             return iterative | {"pc_type": "jacobi"}
-        if self.size > max(_LARGEST_DIRECT[use][self.dim], _LARGEST_GRADED if self.is_graded else 0):
+        if self.size > max(_LARGEST_DIRECT[workload][self.dim], _LARGEST_GRADED if self.is_graded else 0):
             return iterative | self._multigrid()
-        return self._direct(use) or iterative | self._multigrid()
+        return self._direct(workload) or iterative | self._multigrid()
 
     def _multigrid(self) -> dict[str, Any]:
         """p-multigrid, unless the degree is 1 or the user's options are meant for GAMG's levels."""
@@ -121,11 +127,11 @@ class SolverPolicy:
             return _GAMG
         return _P_MULTIGRID | (_CHEBYSHEV if self.symmetric else _GAUSS_SEIDEL)
 
-    def _direct(self, use: str) -> dict[str, Any] | None:
+    def _direct(self, workload: str) -> dict[str, Any] | None:
         """The fastest factorisation, if this build of PETSc has one for these ranks."""
         direct = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}
         has_mumps = PETSc.Sys.hasExternalPackage("mumps")
-        is_small = self.size < _LARGEST_NATIVE[use][self.dim]
+        is_small = self.size < _LARGEST_NATIVE[workload][self.dim]
         if self.comm.size == 1 and (is_small or not has_mumps):
             return direct | _NATIVE
         if is_small and self.size < _LARGEST_REDUNDANT:
@@ -133,7 +139,7 @@ class SolverPolicy:
             return direct | {"pc_type": "redundant"} | on_each_rank
         if not has_mumps:
             return None
-        if self.dim == 2 and use == "few":
+        if self.dim == 2 and workload == "few":
             return direct | _MUMPS | _QUICK_ORDERING
         return direct | _MUMPS
 
@@ -153,7 +159,7 @@ class SolverPolicy:
             if unused := [name for name in self.options if not PETSc.Options().used(prefix + name)]:
                 diagnostics.warn(f"PETSc did not use these petsc_options: {', '.join(unused)}.", UserWarning)
         except PETSc.Error as error:
-            raise _refused(options, error) from None
+            raise _options_error(options, error) from None
         finally:
             for name in options:
                 del database[name]
@@ -172,7 +178,7 @@ class SolverPolicy:
         plain reaction is symmetric.
         """
         if isinstance(error, PETSc.Error):
-            error = _refused(self.options, error)
+            error = _options_error(self.options, error)
         values = [*self.options.values(), *PETSc.Options().getAll().values()]
         unsuited = sorted(_SYMMETRIC_METHODS & {str(value).lower() for value in values})
         if self.symmetric or not unsuited:
@@ -184,7 +190,7 @@ class SolverPolicy:
         )
 
 
-def _refused(options: Mapping[str, Any], error: PETSc.Error) -> SolverError:
+def _options_error(options: Mapping[str, Any], error: PETSc.Error) -> SolverError:
     return SolverError(f"PETSc failed with the options {dict(options)}:\n{error}")
 
 

@@ -13,11 +13,8 @@ def logged[**P, T](phase: str) -> Callable[[Callable[P, T]], Callable[P, T]]:
     def decorate(function: Callable[P, T]) -> Callable[P, T]:
         @wraps(function)
         def in_event(*args: P.args, **kwargs: P.kwargs) -> T:
-            event.begin()
-            try:
+            with event:
                 return function(*args, **kwargs)
-            finally:
-                event.end()
 
         return in_event
 

@@ -1,7 +1,7 @@
 """Whether a solver has solved its system, and if not, why.
 
 A positive reason from PETSc may only mean that the iterations were done, or that some other norm is small.
-So the verdict rests on the true residual r, as `‖D⁻¹r‖` with D the matrix's diagonal. That has the units of
+So the check rests on the true residual r, as `‖D⁻¹r‖` with D the matrix's diagonal. That has the units of
 the solution, and weighs all regions alike whatever their coefficients and cells.
 """
 
@@ -16,10 +16,14 @@ from fracfem.algebra.policy import reason_name
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 
-CORRECTIONS = 3  # A sound solver that stopped early needs one more solve. One that needs more is not sound.
-SLACK = 100  # How far the true residual may exceed the tolerance, which PETSc tests in another norm.
-_LOOSEST = 1e-6  # The share of its guess's residual that a solve may leave, whatever tolerance was asked.
-_NEGLIGIBLE = 1e-100  # Far enough above `TINY` for any scaling by D.
+# A sound solver that stopped early needs one more solve, so one that needs more than this is not sound.
+CORRECTIONS = 3
+# The true residual may exceed the tolerance by this factor, since PETSc tests it in another norm.
+SLACK = 100
+# Whatever the tolerance, a solve may leave only this fraction of the initial residual, as steps add them up.
+_LOOSEST = 1e-6
+# A smaller residual always passes. This is far enough above `TINY` for any scaling by D.
+_NEGLIGIBLE = 1e-100
 
 _MUMPS_CAUSES = {
     (-8, -9, -14, -15, -17, -20): "its workspace is too small, which mat_mumps_icntl_14 raises",
@@ -34,13 +38,13 @@ def norms(comm: MPI.Comm, vectors: Iterable[Array]) -> Array:
     return np.sqrt(reduce(comm, [vector @ vector for vector in vectors]))
 
 
-def allowed_residual(rtol: float, of_guess: float, floor: float) -> float:
+def allowed_residual(rtol: float, initial_norm: float, floor: float) -> float:
     """What a solve with the tolerance `rtol` may leave. Below `floor`, any residual will do.
 
     It is relative to the residual of the guess, which is the state of the step before. Relative to the right
     side, short steps would pass with no iteration, and the solution would stand still.
     """
-    return max(min(SLACK * rtol, _LOOSEST) * of_guess, floor, _NEGLIGIBLE)
+    return max(min(SLACK * rtol, _LOOSEST) * initial_norm, floor, _NEGLIGIBLE)
 
 
 def solver_name(ksp: PETSc.KSP) -> str:

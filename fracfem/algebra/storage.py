@@ -17,7 +17,8 @@ from fracfem.parallel import collective
 # The mount, the files of the limit and of the use, and the prefix of counters that include the children.
 _CGROUP_V1 = ("sys/fs/cgroup/memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_")
 _CGROUP_V2 = ("sys/fs/cgroup", "memory.max", "memory.current", "")
-_ALWAYS_FITS = 1e8  # Bytes. Less is not worth asking the system about.
+# Fewer bytes than this are not worth asking the system about.
+_ALWAYS_FITS = 1e8
 
 
 class VectorBlock:

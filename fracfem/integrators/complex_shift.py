@@ -28,7 +28,7 @@ class _PreconditionedOperator:
         return np.r_[self._solver.solve(z.real), self._solver.solve(z.imag)]
 
     def mult(self, mat: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        real, imaginary = (self._mass @ part for part in np.split(x.array_r, 2))
+        real, imaginary = self._mass.times_rows(x.array_r.reshape(2, -1))
         y.array[:] = x.array_r + self.precondition(self._excess * (real + 1j * imaginary))
 
 

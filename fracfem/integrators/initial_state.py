@@ -6,7 +6,7 @@ from fracfem.schemes.method import Method
 
 
 class InitialState(Integrator[Method]):
-    """It stands in for any method, none of which can divide an empty span of time."""
+    """It takes the place of any method, since none can divide an empty interval into steps."""
 
     def solve(self) -> Outcome:
         samples = Samples(self.system.comm, self.times, self.system.initial[None])

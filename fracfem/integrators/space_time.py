@@ -1,7 +1,6 @@
 """The space-time Galerkin system `(S ⊗ M + I ⊗ K) W = F`, solved one time function at a time."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import linalg
 
 from fracfem import diagnostics
@@ -13,6 +12,11 @@ from fracfem.integrators.time_factors import jumps
 from fracfem.integrators.trajectory import Expansion
 from fracfem.schemes.spectral import SpectralGalerkin, TimeBasis
 from fracfem.semidiscrete.system import SemidiscreteSystem
+
+# The modes, their loads and a temporary take this much memory for each time function and unknown.
+_BYTES_PER_ENTRY = 24.0
+# GMRES for a complex shift takes about this number of real solves.
+_SOLVES_PER_MATRIX = 50
 
 
 class SpaceTimeIntegrator(Integrator[SpectralGalerkin]):
@@ -26,30 +30,32 @@ def _solve(system: SemidiscreteSystem, method: SpectralGalerkin, final_time: flo
     size = method.functions
     stiffness = system.stiffness_at(0.0)
     require_memory(
-        system.comm, 24.0 * size * system.size, f"{size} time functions", "Use fewer, or Krylov()."
+        system.comm,
+        _BYTES_PER_ENTRY * size * system.size,
+        f"{size} time functions",
+        "Use fewer, or Krylov().",
     )
-    basis = TimeBasis(
-        size, system.derivative.highest_order / 2 if method.basis == "muntz" else 1.0, final_time
-    )
+    exponent = system.derivative.highest_order / 2 if method.basis == "muntz" else 1.0
+    basis = TimeBasis(size, exponent, final_time)
     triangle, rotation = system.comm.bcast(linalg.schur(basis.derivative_matrix(system.derivative)))
     times, weights = basis.quadrature(jumps(system.comm, system.trace.factors, final_time))
     tests = (basis(times) @ rotation).T * weights
     modes = system.load.combine(times, tests) - np.outer(tests.sum(axis=1), stiffness @ system.initial)
     stop = size
     while stop > 0:
-        start = stop - 2 if stop > 1 and triangle[stop - 1, stop - 2] != 0 else stop - 1
-        rhs: NDArray = modes[start:stop]
-        for row, later in zip(rhs, triangle[start:stop, stop:] @ modes[stop:], strict=True):
-            row -= system.mass @ later
-        solver = system.solver(50)
-        if stop - start == 1:
+        is_pair = stop > 1 and triangle[stop - 1, stop - 2] != 0
+        start = stop - 2 if is_pair else stop - 1
+        rhs = modes[start:stop] - system.mass.times_rows(triangle[start:stop, stop:] @ modes[stop:])
+        solver = system.solver(_SOLVES_PER_MATRIX)
+        if not is_pair:
             modes[start] = solver.prepare(triangle[start, start], stiffness).solve(rhs[0])
         else:
             # The block is [[a, b], [c, a]] with bc < 0. Scaling its second unknown makes it a complex number.
             (a, b), (c, _) = triangle[start:stop, start:stop]
             scale = np.sqrt(-b / c)
             x = solve_complex_shift(system, solver, complex(a, c * scale), rhs[0] + 1j * scale * rhs[1])
-            modes[start], modes[start + 1] = x.real, x.imag / scale
+            modes[start] = x.real
+            modes[start + 1] = x.imag / scale
         stop = start
     _warn_if_unresolved(system, basis, rotation, modes)
     return Expansion(
@@ -58,7 +64,7 @@ def _solve(system: SemidiscreteSystem, method: SpectralGalerkin, final_time: flo
 
 
 def _warn_if_unresolved(system: SemidiscreteSystem, basis: TimeBasis, rotation: Array, modes: Array) -> None:
-    """Rough initial data collapse at once, and a few time functions may then miss even the final state."""
+    """Rough initial data decay at once, and a few time functions may then miss even the final state."""
     at_end = basis(np.array([basis.final_time]))[0]
     last, final = system.norms(
         [at_end[-1] * rotation[-1] @ modes, system.initial + at_end @ rotation @ modes]

@@ -13,6 +13,11 @@ from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
+# Coefficients are formed for this number of times at once, which bounds the memory.
+_BATCH = 256
+# A time may differ by this fraction from a stored one, as by rounding in its computation.
+_SAME_TIME = 1e-12
+
 
 class Trajectory(ABC):
     @abstractmethod
@@ -29,7 +34,10 @@ class Trajectory(ABC):
 
 
 class Expansion(Trajectory):
-    """`w(t) = Σ coefficients(t) · vectors`, at any time. The vectors come in blocks of rows."""
+    """`w(t) = Σ coefficients(t) · vectors`, at any time. The vectors come in blocks of rows.
+
+    The coefficients at the given `times` are computed once and kept.
+    """
 
     def __init__(
         self,
@@ -45,7 +53,7 @@ class Expansion(Trajectory):
         self._times = np.zeros(0) if times is None else np.unique(times)
         self._table = coefficients(self._times) if times is not None else None
 
-    def _at(self, times: Array) -> Array:
+    def _coefficients_at(self, times: Array) -> Array:
         if self._table is not None:
             rows = np.minimum(np.searchsorted(self._times, times), len(self._times) - 1)
             if (self._times[rows] == times).all():
@@ -53,7 +61,7 @@ class Expansion(Trajectory):
         return self._coefficients(times)
 
     def state(self, t: float) -> Array:
-        parts = np.split(self._at(np.array([t]))[0], self._splits)
+        parts = np.split(self._coefficients_at(np.array([t]))[0], self._splits)
         total = parts[0] @ self._blocks[0]
         for part, block in zip(parts[1:], self._blocks[1:], strict=True):
             total += part @ block
@@ -61,9 +69,8 @@ class Expansion(Trajectory):
 
     def pair(self, functional: Array, times: Array) -> Array:
         values = reduce(self._comm, np.concatenate([block @ functional for block in self._blocks]))
-        return np.concatenate(
-            [self._at(part) @ values for part in np.array_split(times, len(times) // 256 + 1)]
-        )
+        batches = np.array_split(times, len(times) // _BATCH + 1)
+        return np.concatenate([self._coefficients_at(batch) @ values for batch in batches])
 
 
 class Samples(Trajectory):
@@ -75,11 +82,12 @@ class Samples(Trajectory):
         self._states = states
 
     def _rows(self, times: Array) -> NDArray[np.integer]:
+        """The row of the nearest stored time, for each of these times."""
         rows = np.searchsorted(self._times, times)
         below = np.maximum(rows - 1, 0)
         above = np.minimum(rows, len(self._times) - 1)
         rows = np.where(times - self._times[below] < self._times[above] - times, below, above)
-        if (missing := np.abs(self._times[rows] - times) > 1e-12 * times).any():
+        if (missing := np.abs(self._times[rows] - times) > _SAME_TIME * times).any():
             raise ValueError(
                 f"t = {times[missing][0]:g} is not among the solution's times, and a stepper keeps no "
                 "others. Add it to times, or use Krylov(), which gives any time."

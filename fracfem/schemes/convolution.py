@@ -17,25 +17,28 @@ from fracfem.schemes.exponentials import (
 )
 from fracfem.schemes.memory import ModeUpdate
 
-# Cauchy's formula takes so many points for each coefficient, on a circle whose radius to the power of their
-# number is exp(−36). That puts aliasing at rounding level, and amplifies rounding by exp(36/12) = 20.
+# Cauchy's formula takes this number of points for each coefficient. Rounding then grows by exp(36/12) = 20.
 _OVERSAMPLING = 12
+# The circle's radius to the power of the number of points is exp(−36), which puts aliasing at rounding level.
 _LOG_ALIASING = -36
+# This many points cost next to nothing, and amplify the rounding of a short sequence less.
 _FEWEST_POINTS = 4096
-# The first so many coefficients are the large ones.
+# These leading coefficients are the large ones, which set the transform's rounding.
 _HEAD = 8
-# Coefficients below this share of the first are the transform's rounding, and count as 0.
+# Coefficients below this fraction of the first are the transform's rounding, and count as 0.
 _ROUNDING = 2e-15
 
-# The compression aims at this share of the scheme's own error, within what least squares can reach and
-# safely below `ERROR_LIMIT`.
-_SHARE_OF_ERROR = 1e-3
-_FINEST_AIM = 1e-13
-_COARSEST_AIM = 2e-11
-# The fit sees every one of the first lags, where weights may oscillate, and a geometric choice of the rest.
+# The compression aims at this fraction of the scheme's own error, so that it does not show in the result.
+_FRACTION_OF_ERROR = 1e-3
+# Least squares can reach no smaller error.
+_FINEST_TOLERANCE = 1e-13
+# This is safely below `ERROR_LIMIT`, which holds for the lags between the samples too.
+_COARSEST_TOLERANCE = 2e-11
+# The fit sees every one of these first lags, where the weights may oscillate.
 _DENSE_SAMPLES = 300
+# Later weights are smooth in the logarithm of the lag, so this number of geometric samples covers them.
 _GEOMETRIC_SAMPLES = 500
-# Lags that are checked at once, which bounds the memory.
+# This number of lags is checked at once, which bounds the memory.
 _BATCH = 8192
 
 
@@ -104,7 +107,7 @@ class Convolution:
             # A mode is about as large as the weights are at the lag where it dies out.
             lifetimes = np.clip(1 / np.maximum(candidates.real, 1e-300), 1, count - 1).astype(int)
             sizes = scale[lifetimes] * np.exp(-lag * candidates.real)
-            rates = select_rates(candidates, sizes, samples, values, scales, self._aim())
+            rates = select_rates(candidates, sizes, samples, values, scales, self._tolerance())
         amplitudes, _ = fit_amplitudes(rates, samples, values, scales)
         modes = GeometricModes(rates, amplitudes, lag)
         parts = np.array_split(np.arange(len(tail)), len(tail) // _BATCH + 1)
@@ -118,12 +121,12 @@ class Convolution:
         floor = np.maximum(1e-4, 0.1 / np.arange(1, len(self.sequence) + 1))
         return np.maximum(_envelope(self.sequence), abs(self.sequence[0]) * floor)
 
-    def _aim(self) -> float:
+    def _tolerance(self) -> float:
         """The fit need not be finer than the scheme's own error, or than rounding over so many steps."""
         count = len(self.sequence)
         scheme_error = float(count) ** -self.order
         rounding = 1e-16 * count
-        return float(np.clip(max(_SHARE_OF_ERROR * scheme_error, rounding), _FINEST_AIM, _COARSEST_AIM))
+        return min(max(_FRACTION_OF_ERROR * scheme_error, rounding, _FINEST_TOLERANCE), _COARSEST_TOLERANCE)
 
     def _candidates(self) -> NDArray:
         """Rates along the branch cuts, outwards from ζ = 1 and from each singularity (theory, eq. 4.12).
@@ -146,32 +149,32 @@ class GeometricModes:
         self.size = len(amplitudes)
         self._amplitudes = amplitudes
         self._lag = lag
-        self._real = int(np.count_nonzero(rates.imag == 0))
+        self._real_count = int(np.count_nonzero(rates.imag == 0))
         # On a uniform grid, all blocks but the first and the last ask for the same matrices.
-        self._absorptions = dict[int, ModeUpdate]()
+        self._updates = dict[int, ModeUpdate]()
         self._readings = dict[range, Array]()
 
     def sum(self, offsets: NDArray) -> Array:
         return exponentials(self.rates, offsets) @ self._amplitudes
 
     def absorb(self, steps: range) -> ModeUpdate:
-        if len(steps) not in self._absorptions:
+        if len(steps) not in self._updates:
             powers = exponentials(self.rates, np.arange(len(steps), -1.0, -1))
             # By (age, mode): the first row ages the modes by the whole block, and the rest are its steps.
             ageing = powers[0]
             injection = powers[1:].T
-            cosine, sine = map(np.diag, np.split(ageing[self._real :], 2))
+            cosine, sine = map(np.diag, np.split(ageing[self._real_count :], 2))
             rotation = np.block([[cosine, -sine], [sine, cosine]])
-            self._absorptions[len(steps)] = ModeUpdate(ageing[: self._real], rotation, injection)
-        return self._absorptions[len(steps)]
+            self._updates[len(steps)] = ModeUpdate(ageing[: self._real_count], rotation, injection)
+        return self._updates[len(steps)]
 
     def read(self, rows: range, absorbed: int) -> Array:
         offsets = range(rows.start - absorbed + 1 - self._lag, rows.stop - absorbed + 1 - self._lag)
         if offsets not in self._readings:
             powers = exponentials(self.rates, np.array(offsets, dtype=float))  # (row, mode)
-            cosine, sine = np.split(powers[:, self._real :], 2, axis=1)
-            a, b = np.split(self._amplitudes[self._real :], 2)
-            real = powers[:, : self._real] * self._amplitudes[: self._real]
+            cosine, sine = np.split(powers[:, self._real_count :], 2, axis=1)
+            a, b = np.split(self._amplitudes[self._real_count :], 2)
+            real = powers[:, : self._real_count] * self._amplitudes[: self._real_count]
             # The real part of (a − ib) · (cosine + i sine) · (a pair of modes, as one complex number).
             self._readings[offsets] = np.hstack([real, a * cosine + b * sine, b * cosine - a * sine])
         return self._readings[offsets]

@@ -10,7 +10,7 @@ from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.convolution import Convolution, taylor_coefficients
 from fracfem.schemes.corrections import BDF_CORRECTIONS
-from fracfem.schemes.method import HistoryKind, SingleStage, uniform_grid
+from fracfem.schemes.method import CorrectedScheme, HistoryKind, SingleStage, uniform_grid
 from fracfem.schemes.recurrence import Recurrence
 from fracfem.schemes.starting import StartingWeights, condition_number, exponents
 
@@ -56,9 +56,9 @@ class BDF(SingleStage):
         limit = 180 / (180 - _STABILITY_ANGLES[self.order])
         if derivative.highest_order >= limit:
             return f"the order {derivative.highest_order:g}: BDF{self.order} is unstable from {limit:.2f} on"
-        return self._against_starting_weights(derivative) if self.starting_weights else None
+        return self._starting_weights_refusal(derivative) if self.starting_weights else None
 
-    def _against_starting_weights(self, derivative: Derivative) -> str | None:
+    def _starting_weights_refusal(self, derivative: Derivative) -> str | None:
         alpha = derivative.highest_order
         if len(derivative.terms) > 1 or derivative.is_tempered or not 0 < alpha <= 1:
             return "starting_weights for any derivative but one untempered Caputo of an order up to 1"
@@ -109,7 +109,7 @@ def _roots(delta: Polynomial, shifts: set[float]) -> tuple[complex, ...]:
 
 
 @dataclass(frozen=True)
-class CrankNicolson(SingleStage):
+class CrankNicolson(CorrectedScheme):
     """Fractional Crank–Nicolson: BDF1's weights, which have order 2 at `t_n − ατ/2`, where K and b are taken.
 
     Args:
@@ -122,13 +122,6 @@ class CrankNicolson(SingleStage):
         >>> ff.solve(problem, 1, method=ff.CrankNicolson(50)).observe(ff.Integral()).round(3)
         array([0.047])
     """
-
-    steps: int
-    corrected: bool = True
-    history: HistoryKind = "auto"
-
-    def expected_order(self, derivative: Derivative) -> float:
-        return 2 if self.corrected else 1
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
         tau = final_time / self.steps

@@ -20,10 +20,11 @@ from fracfem.schemes.relaxations import FULL_ACCURACY, Relaxations, StepMap
 
 # Beyond this degree the stages' eigenvectors are too nearly parallel to decouple them.
 _HIGHEST_DEGREE = 8
-# A first step below this share of the run would bring squares of the weights near overflow.
+# A first step below this fraction of the run would bring squares of the weights near overflow.
 _SHORTEST = 1e-100
-# An exponential is rounding after so many e-foldings, and so many Gauss points integrate it until then.
+# An exponential has decayed to rounding after this number of e-foldings.
 _E_FOLDS = 40.0
+# This number of Gauss points integrates it to rounding until then.
 _POINTS = 40
 
 
@@ -101,21 +102,22 @@ class _ForceModes(Relaxations):
         exponents = self.rates * length
         points, weights = gauss(_POINTS)
         reach = _E_FOLDS / np.maximum(exponents, _E_FOLDS)[:, None]
-        lags = reach * points  # Axes: mode, point.
+        lags = reach * points  # There is a row for each mode.
         masses = reach * weights * np.exp(-exponents[:, None] * lags)
-        # ∫ exp(−rate · lag) ℓ_i, with the lag from the start of the step and from its end. Axes: mode, stage.
-        from_start, from_end = (
-            np.einsum("kp,kpi->ki", masses, basis.through_stages(x).reshape(*x.shape, scheme.stages))
-            for x in (lags, 1 - lags)
-        )
+
+        def moments(fractions: Array) -> Array:
+            """`∫ exp(−rate · lag) ℓ_i(fraction) dlag`, with a row for each mode."""
+            values = basis.through_stages(fractions).reshape(*lags.shape, scheme.stages)
+            return np.einsum("kp,kpi->ki", masses, values)
+
         scale = length**-self._order
-        lost = length * basis.matrix @ (from_start / basis.matrix[-1]).T * self.weights
+        from_modes = length * basis.matrix @ (moments(lags) / basis.matrix[-1]).T * self.weights
         local = self._coefficient * scale * scheme.derivative
-        feedback = exponents[:, None] * from_end
+        feedback = exponents[:, None] * moments(1 - lags)
         return StepMap(
             local=local,
             shifts=self._coefficient * scale * scheme.eigenvalues,
-            read=scale * scheme.derivative @ lost,
+            read=scale * scheme.derivative @ from_modes,
             decay=np.exp(-exponents),
             inject=feedback @ local,
             feedback=feedback,

@@ -9,11 +9,11 @@ from scipy import linalg
 
 from fracfem.checks import Array
 
-# The largest relative error of the weights with which a compressed history may run.
+# A compressed history is refused if its weights have a larger relative error, which could show in a result.
 ERROR_LIMIT = 1e-10
 # A mode with a faster rate than this is gone after one step, to 1e-13, so it fits nothing but noise.
 _FASTEST_RATE = 30
-# Pivots below this share of the first are rounding.
+# Pivots below this fraction of the first are rounding.
 _DEPENDENT = 1e-15
 
 
@@ -44,9 +44,9 @@ def fit_amplitudes(rates: NDArray, t: Array, values: Array, scale: Array) -> tup
 
 
 def select_rates(
-    candidates: NDArray, sizes: Array, t: Array, values: Array, scale: Array, aim: float
+    candidates: NDArray, sizes: Array, t: Array, values: Array, scale: Array, tolerance: float
 ) -> NDArray:
-    """As few rates as reproduce `values` to `aim`. `sizes` is a rough guess of the candidates' amplitudes.
+    """As few rates as reproduce `values` to `tolerance`. `sizes` guesses the candidates' amplitudes.
 
     A pivoted QR factorisation ranks the candidates, and the shortest adequate head of that ranking would do.
     Balanced truncation moves the rates, which nearly always saves a third of them.
@@ -57,15 +57,15 @@ def select_rates(
     independent = np.count_nonzero(pivots > _DEPENDENT * pivots[0])
     heads = [candidates[np.sort(ranking[:count])] for count in range(independent + 1)]
     amplitudes, error = fit_amplitudes(heads[-1], t, values, scale)
-    aim = max(aim, 3 * error)  # Fewer rates cannot beat all of them, so leave them some room.
+    tolerance = max(tolerance, 3 * error)  # Fewer rates cannot beat all of them, so they need a margin.
 
     def is_adequate(rates: NDArray) -> bool:
         # A mode may grow, but by no more than e over the run.
-        is_tame = ((-1 / t[-1] < rates.real) & (rates.real < _FASTEST_RATE)).all()
-        return is_tame and fit_amplitudes(rates, t, values, scale)[1] <= aim
+        is_bounded = ((-1 / t[-1] < rates.real) & (rates.real < _FASTEST_RATE)).all()
+        return is_bounded and fit_amplitudes(rates, t, values, scale)[1] <= tolerance
 
     head = heads[bisect_left(heads[:-1], True, key=is_adequate)]
-    for rates in _truncations(heads[-1], amplitudes, t, scale, aim):
+    for rates in _truncations(heads[-1], amplitudes, t, scale, tolerance):
         if len(rates) >= len(head):
             break
         if is_adequate(rates):
@@ -73,7 +73,9 @@ def select_rates(
     return head
 
 
-def _truncations(rates: NDArray, amplitudes: Array, t: Array, scale: Array, aim: float) -> Iterator[NDArray]:
+def _truncations(
+    rates: NDArray, amplitudes: Array, t: Array, scale: Array, tolerance: float
+) -> Iterator[NDArray]:
     """The rates of ever longer balanced truncations of `c(t) = Σ amplitude · exp(−rate t)`.
 
     They are the eigenvalues of the pencil `−c′(s + t), c(s + t)` on the leading eigenvectors of its second
@@ -98,6 +100,6 @@ def _truncations(rates: NDArray, amplitudes: Array, t: Array, scale: Array, aim:
     slopes = ((balanced.T * (amplitudes * rates)) @ balanced).real
     sums = ((balanced.T * amplitudes) @ balanced).real
     # A truncation errs by about the first size that it drops, so much shorter ones need no trial.
-    for size in range(np.count_nonzero(sizes > 10 * aim), count):
+    for size in range(np.count_nonzero(sizes > 10 * tolerance), count):
         roots = linalg.eigvals(slopes[:size, :size], sums[:size, :size])
         yield np.r_[np.sort(roots[roots.imag == 0]), roots[roots.imag > 0]]

@@ -9,12 +9,12 @@ from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.convolution import Convolution, taylor_coefficients
 from fracfem.schemes.corrections import BDF_CORRECTIONS
-from fracfem.schemes.method import HistoryKind, SingleStage, uniform_grid
+from fracfem.schemes.method import CorrectedScheme, uniform_grid
 from fracfem.schemes.recurrence import Recurrence
 
 
 @dataclass(frozen=True)
-class ShiftedGrunwald(SingleStage):
+class ShiftedGrunwald(CorrectedScheme):
     """Grünwald's sums at `t_n` and `t_{n−1}`, weighted by `1 + α/2` and `−α/2`. At α = 1 it is BDF2.
 
     Args:
@@ -27,13 +27,6 @@ class ShiftedGrunwald(SingleStage):
         >>> ff.solve(problem, 1, method=ff.ShiftedGrunwald(50)).observe(ff.Integral()).round(3)
         array([0.047])
     """
-
-    steps: int
-    corrected: bool = True
-    history: HistoryKind = "auto"
-
-    def expected_order(self, derivative: Derivative) -> float:
-        return 2 if self.corrected else 1
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
         tau = final_time / self.steps

@@ -4,23 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import special
 
 from fracfem import arrays, checks
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.schemes.convolution import Convolution
-from fracfem.schemes.kernels import InterpolatedCaputo, power_increase
-from fracfem.schemes.method import (
-    HistoryKind,
-    SingleStage,
-    uniform_grid,
-)
-from fracfem.schemes.recurrence import Recurrence
+from fracfem.schemes.kernels import InterpolatedCaputo
+from fracfem.schemes.method import CorrectedScheme, HistoryKind, SingleStage, uniform_grid
+from fracfem.schemes.recurrence import SAME_TIME, Recurrence
 
 
 @dataclass(frozen=True)
-class L1(SingleStage):
+class L1(CorrectedScheme):
     """Piecewise linear u on a uniform grid: `c_j = τ^(−α) ((j + 1)^(1−α) − j^(1−α)) / Γ(2 − α)`.
 
     Args:
@@ -34,22 +29,15 @@ class L1(SingleStage):
         array([0.047])
     """
 
-    steps: int
-    corrected: bool = True
-    history: HistoryKind = "auto"
-
     def expected_order(self, derivative: Derivative) -> float:
         return 2 - derivative.highest_order if self.corrected else 1
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
-        tau = final_time / self.steps
-        lags = np.arange(float(self.steps))
-        sequence = np.zeros(self.steps)
-        for coefficient, order, _ in derivative.powers:
-            increase = power_increase(lags, np.ones(1), 1 - order)
-            sequence += coefficient * tau**-order * special.rgamma(2 - order) * increase
+        grid = uniform_grid(self.steps, final_time)
+        # On equal steps, the weights of the first increment are those of all others too.
+        sequence = InterpolatedCaputo(derivative, grid).weights(range(self.steps), range(1))[:, 0]
         return Recurrence(
-            uniform_grid(self.steps, final_time),
+            grid,
             Convolution(sequence, 2),
             output_degree=2,
             corrections=np.array([[0.5] if self.corrected else []]),
@@ -103,14 +91,14 @@ class _OnAnyGrid(SingleStage):
             checks.number("grading", self.grading, at_least=1)
         super().__post_init__()
 
-    def _graded_order(self, derivative: Derivative, best: float) -> float:
+    def _graded_order(self, best: float) -> float:
         return best if self.grading is None else min(best, self.grading)
 
     def _nodes(self, derivative: Derivative, final_time: float, order: float) -> Array:
         """The user's grid, or one graded so that a solution like t^α keeps `order` at every step."""
         if self.grid is not None:
             grid = np.array(self.grid)
-            if grid[-1] < final_time * (1 - 1e-14):
+            if grid[-1] < final_time * (1 - SAME_TIME):
                 raise ValueError(f"grid ends at {grid[-1]:g}, before the last of times, {final_time:g}.")
             return grid
         assert self.steps is not None
@@ -140,7 +128,7 @@ class GradedL1(_OnAnyGrid):
     """
 
     def expected_order(self, derivative: Derivative) -> float:
-        return self._graded_order(derivative, 2 - derivative.highest_order)
+        return self._graded_order(2 - derivative.highest_order)
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
         grid = self._nodes(derivative, final_time, 2 - derivative.highest_order)
@@ -164,7 +152,7 @@ class Alikhanov(_OnAnyGrid):
     """
 
     def expected_order(self, derivative: Derivative) -> float:
-        return self._graded_order(derivative, 2)
+        return self._graded_order(2)
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
         grid = self._nodes(derivative, final_time, 2)

@@ -1,4 +1,4 @@
-"""What a scheme remembers: the lower triangular matrix C in the sums `Σ_j C[n, j] X_j` over past steps."""
+"""The memory of a scheme: the lower triangular matrix C in the sums `Σ_j C[n, j] X_j` over past steps."""
 
 from typing import NamedTuple, Protocol
 

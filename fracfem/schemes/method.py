@@ -91,6 +91,18 @@ class SingleStage(Stepper):
         """`jumps` lists the jumps of the load, for a method that integrates it."""
 
 
+@dataclass(frozen=True)
+class CorrectedScheme(SingleStage):
+    """A scheme on equal steps, whose first steps may be corrected for rough data."""
+
+    steps: int
+    corrected: bool = True
+    history: HistoryKind = "auto"
+
+    def expected_order(self, derivative: Derivative) -> float:
+        return 2 if self.corrected else 1
+
+
 class MultiStage(Stepper):
     """Each step couples several stages, which are solved as those of `AdaptiveSteps` are."""
 

@@ -15,6 +15,11 @@ from fracfem.schemes.memory import Modes
 from fracfem.schemes.method import HistoryKind, SingleStage, uniform_grid
 from fracfem.schemes.recurrence import Recurrence
 
+# A Gauss rule of this size averages a smooth load far more accurately than the scheme's order needs.
+_LOAD_POINTS = 6
+# From this lag on, nine terms of the binomial series reach rounding.
+_SERIES_FROM = 8
+
 
 @dataclass(frozen=True)
 class PetrovGalerkin(SingleStage):
@@ -58,11 +63,11 @@ class AveragedIntegral(KernelMemory):
         lags = np.arange(len(grid) - 1.0)
         power = order + 1
         # Second differences of j^power. Their binomial series avoids the cancellation at large j.
-        plain = (lags + 1) ** power - 2 * lags**power + np.maximum(lags - 1, 0) ** power
-        far = np.maximum(lags, 8)
+        direct = (lags + 1) ** power - 2 * lags**power + np.maximum(lags - 1, 0) ** power
+        far = np.maximum(lags, _SERIES_FROM)
         series = sum(2 * special.binom(power, k) * far ** (power - k) for k in range(2, 20, 2))
         scale = factor * self._tau**order * special.rgamma(order + 2)
-        self.weights = Convolution(scale * np.where(lags < 8, plain, series), power).weights
+        self.weights = Convolution(scale * np.where(lags < _SERIES_FROM, direct, series), power).weights
 
     @property
     def powers(self) -> list[tuple[float, float]]:
@@ -73,9 +78,8 @@ class AveragedIntegral(KernelMemory):
         return (decay * self._tau * special.exprel(-rates * self._tau)).T
 
     def reading(self, rates: Array, rows: range, now: float) -> Array:
-        return exponentials(rates, self.grid[rows.start : rows.stop] - now) * special.exprel(
-            -rates * self._tau
-        )
+        decay = exponentials(rates, self.grid[rows.start : rows.stop] - now)
+        return decay * special.exprel(-rates * self._tau)
 
     def at(self, t: float, steps: range) -> Array:
         """The weight of each of these steps in the fractional integral at time t."""
@@ -105,9 +109,8 @@ class AveragedRecurrence(Recurrence):
 
     def load_rule(self, n: int) -> list[tuple[float, float]]:
         start, end = self.grid[n : n + 2]
-        times, weights = composite_rule(
-            np.r_[start, self.jumps[(start < self.jumps) & (self.jumps < end)], end], 6
-        )
+        inside = self.jumps[(start < self.jumps) & (self.jumps < end)]
+        times, weights = composite_rule(np.r_[start, inside, end], _LOAD_POINTS)
         return list(zip(times, weights / (end - start), strict=True))
 
     def output_weights(self, t: float, done: int, stored: int, modes: Modes | None) -> Array:

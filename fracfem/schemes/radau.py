@@ -29,7 +29,7 @@ class Radau:
 
     @classmethod
     def of(cls, nodes: Array, matrix: Array, may_jump: bool = False) -> "Radau":
-        """Any tableau of this shape can share the solver of the stages."""
+        """Any tableau of this shape can use the solver of the stages."""
         derivative = np.linalg.inv(matrix)
         eigenvalues, vectors = np.linalg.eig(derivative + 0j)
         is_real = np.abs(eigenvalues.imag) < 1e-6 * np.abs(eigenvalues)

@@ -7,6 +7,7 @@ import numpy as np
 from fracfem.checks import Array
 from fracfem.schemes.corrections import one_sided_differences
 from fracfem.schemes.memory import Memory, Modes
+from fracfem.schemes.radau import lagrange_basis
 from fracfem.schemes.starting import StartingWeights
 
 # The nodes of a grid are products, and may differ by this fraction from the same time as the user wrote it.
@@ -18,7 +19,7 @@ class Recurrence:
     """`Σ_{j ≤ n} C[n, j] M X_j + K Y = load`, for the increments `X_j = U^{j+1} − U^j` and `Y = U^n + θ X_n`.
 
     Each step solves `(σ M + K) Y = load + σ M guess`. Summing increments conserves mass whatever the error
-    of the weights, and solving for Y keeps large rough initial data from drowning a decayed solution
+    of the weights, and solving for Y keeps large rough initial data from swamping a decayed solution
     (theory, eq. 4.1 and 4.2).
     """
 
@@ -72,20 +73,17 @@ class Recurrence:
         return float(self.corrections[0, n]) if n < self.corrections.shape[1] else 0.0
 
     def steps_before(self, t: float) -> int:
-        """How many steps must be done before u(t) can be served."""
+        """How many steps must be done before u(t) can be interpolated."""
         count = int(np.searchsorted(self.grid, t * (1 - SAME_TIME)))
         if count <= 1 or abs(self.grid[count] - t) <= SAME_TIME * t:
             return count
         return min(max(count, self.output_degree + 1), self.steps)
 
     def output_nodes(self, t: float, done: int) -> Array:
-        """Those that serve u(t). They leave out 0 if they can: rough data lie far from the later steps."""
+        """The nodes that u(t) is interpolated from. They avoid 0, where rough data are far from u(t)."""
         nodes = self.grid[max(done - self.output_degree, min(done - 1, 1)) : done + 1]
         return nodes[-1:] if abs(t - nodes[-1]) <= SAME_TIME * t else nodes
 
     def output_weights(self, t: float, done: int, stored: int, modes: Modes | None) -> Array:
         """w with `u(t) = state + Σ w_i X_i` over the latest X, of which `stored` are at hand."""
-        nodes = self.output_nodes(t, done)
-        others = [np.delete(nodes, i) for i in range(len(nodes))]
-        lagrange = [np.prod((t - rest) / (node - rest)) for node, rest in zip(nodes, others, strict=True)]
-        return -np.cumsum(lagrange)[:-1]
+        return -np.cumsum(lagrange_basis(self.output_nodes(t, done), t))[:-1]

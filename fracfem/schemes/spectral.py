@@ -64,9 +64,7 @@ class TimeBasis:
 
     def derivative_matrix(self, derivative: Derivative) -> Array:
         """The mean of `ψ_i φ(∂_t) ψ_j`."""
-        terms = tuple(
-            t._replace(coefficient=t.coefficient * self.final_time**-t.order) for t in derivative.powers
-        )
+        terms = tuple(term.scaled(self.final_time**-term.order) for term in derivative.powers)
         return _derivative_matrix(self.size, self.exponent, terms)
 
 
@@ -84,9 +82,8 @@ def _derivative_matrix(size: int, exponent: float, terms: tuple[Term, ...]) -> A
         for k in range(size):
             norm = mpmath.sqrt((2 * k + beta + 1) * gamma)
             for m in range(k + 1):
-                expansion[k, m] = (
-                    (-1) ** (k - m) * norm * mpmath.binomial(k, m) * mpmath.binomial(k + m + beta, k)
-                )
+                binomials = mpmath.binomial(k, m) * mpmath.binomial(k + m + beta, k)
+                expansion[k, m] = (-1) ** (k - m) * norm * binomials
         for coefficient, order, _ in terms:
             for j, trial in enumerate(powers):
                 factor = coefficient * mpmath.gammaprod([trial + 1], [trial + 1 - order])

@@ -1,4 +1,4 @@
-"""Solving the stages when a shorter step is no way out: the step is given, or u jumps at its start."""
+"""Solving the stages to rounding when a shorter step cannot help: it is given, or u jumps at its start."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,7 +41,7 @@ def solve_stages(solver: StageSolver, step: Step, least_size: float, rounding: f
 
 @contextmanager
 def advising_more_steps(prefix: str = "") -> Iterator[None]:
-    """For a scheme with given steps, whose run a failure ends."""
+    """Turn a failure of the stages into a `SolverError` with advice, for a scheme whose steps are given."""
     try:
         yield
     except (NewtonError, SolverError, np.linalg.LinAlgError) as error:
@@ -87,7 +87,7 @@ class _StageEquations:
             if snes.getKSP().getConvergedReason() <= 0:
                 return False
             change = self._increments(snes.getSolutionUpdate().array_r)
-            return bool(self._solver.norms(change).max() <= step_rtol * self._size)
+            return bool(self._solver.largest_norm(change) <= step_rtol * self._size)
 
         newton.snes.setConvergenceTest(has_converged)
         x = newton.solve(np.zeros(count))
@@ -106,11 +106,11 @@ class _StageEquations:
         increments = self._increments(x)
         self._x = x.copy()
         self._residual_at_x = self._residual(x)
-        self._size = max(self._solver.norms(self._step.start + increments).max(), self._least_size)
+        self._size = self._solver.solution_size(self._step, increments, self._least_size)
         self._solver.linearise_at(self._step, increments)
 
     def mult(self, mat: PETSc.Mat, direction: PETSc.Vec, out: PETSc.Vec) -> None:
-        length = self._solver.norms(self._increments(direction.array_r)).max()
+        length = self._solver.largest_norm(self._increments(direction.array_r))
         h = _DIFFERENCE_STEP * max(self._size / length, 1) if length else 1.0
         out.array[:] = (self._residual(self._x + h * direction.array_r) - self._residual_at_x) / h
 

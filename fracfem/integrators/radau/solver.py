@@ -22,23 +22,24 @@ from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 _EPS = float(np.finfo(float).eps)
-# The Jacobian is taken at the stages nearest to these fractions of the step, and joined by a line.
+# The Jacobian is taken at the stages nearest to these fractions of the step, and is linear in between.
 _JACOBIANS_AT = (0.15, 0.85)
 # The solver is renewed once its shift, or the Jacobian's diagonal, is off by more than this factor.
-_STALE = 6.0
-# An iterative solver only has to point the way.
+_STALE_FACTOR = 6.0
+# A linear solve only gives a direction for the subspace, so it may be rough.
 _LINEAR_RTOL = 1e-4
-# Direct solvers are chosen as for so many solves with one matrix.
+# A factorisation serves many steps, so the solver is chosen as for this number of solves.
 _SOLVES_PER_MATRIX = 100
+# An iteration that contracts needs far fewer, and a shorter step is cheaper than more.
 _MOST_ITERATIONS = 24
-# A direction of the residual waits for a later iteration if its effect is below this share of the largest.
-_MINOR = 0.05
-# A solve is taken to damp the other directions this much less than it damped the dominant one.
-_MARGIN = 10.0
-# The first iterations may gain more than later ones will.
+# A direction of the residual waits for a later iteration if its effect is below this fraction of the largest.
+_MINOR_FRACTION = 0.05
+# A solve is assumed to damp the other directions this much less than it damped the dominant one.
+_DAMPING_MARGIN = 10.0
+# No better contraction is assumed, since the first iterations may gain more than later ones will.
 _BEST_CONTRACTION = 0.02
 # The increments keep this relative accuracy however small they are, since a reaction may amplify them.
-_OF_INCREMENTS = 1e-3
+_INCREMENT_RTOL = 1e-3
 # An iteration that stalls above this relative error has failed, whatever rounding might explain.
 _MOST_NOISE = 1e-3
 
@@ -59,15 +60,22 @@ class StageSolver:
         first = system.stiffness_at(0.0)
         self._jacobians = [first] if self._is_constant else [first.blank(), first.blank()]
         self._solver: ShiftedSolver | None = None
-        self._recent = np.zeros((0, system.size))
-        self._growing = np.zeros(system.size)
-        self._fractions = _JACOBIANS_AT
-        self._rates: Array | None = None  # The reaction's slope at each dof.
+        self._accepted_increments = np.zeros((0, system.size))
+        self._growing_mode = np.zeros(system.size)
+        self._jacobian_nodes = _JACOBIANS_AT
+        self._slopes: Array | None = None  # The reaction's slope at each dof.
         self.noise = 0.0  # The relative error at which rounding has lately stopped the iteration.
 
     def norms(self, rows: Array) -> Array:
         """With the diagonal of M, which is as good as M for judging an iteration."""
         return np.sqrt(reduce(self._system.comm, rows**2 @ self._masses))
+
+    def largest_norm(self, rows: Array) -> float:
+        return float(self.norms(rows).max())
+
+    def solution_size(self, step: Step, increments: Array, least_size: float) -> float:
+        """What the error of the stages is relative to."""
+        return max(self.largest_norm(step.start + increments), least_size)
 
     def begin(self, step: Step) -> Array:
         """Predict the increments within the span of the last step, and linearise there."""
@@ -75,10 +83,11 @@ class StageSolver:
         data = step.data
         self._shift = float(np.abs(data.shifts).mean())
         increments = np.zeros_like(data.loads)
-        if self._rates is None or not system.nonlinear:
+        if self._slopes is None or not system.nonlinear:
             self._linearise(step, increments)
-        self._metric = self._shift * self._masses + np.abs(self._jacobians[-1].diagonal())
-        self._restart(step, self._recent, self._jacobians[-1:] if system.nonlinear else self._jacobians)
+        self._restart(
+            step, self._accepted_increments, self._jacobians[-1:] if system.nonlinear else self._jacobians
+        )
         forces = data.loads - step.transport(step.start + increments)
         if system.nonlinear:
             forces += system.nonlinear.vector(step.start, data.times[0])
@@ -92,23 +101,24 @@ class StageSolver:
 
     def accept(self, increments: Array) -> None:
         """The increments of an accepted step seed the next one's subspace."""
-        self._recent = increments
+        self._accepted_increments = increments
         self.noise /= 2
 
     def discard_jacobians(self) -> None:
-        """After a failure, the Jacobians may belong to a wild state."""
-        self._rates = self._solver = None
+        """After a failure, the Jacobians may belong to a state that has diverged."""
+        self._slopes = None
+        self._solver = None
 
     def linearise_at(self, step: Step, increments: Array) -> None:
         """Renew the Jacobians within a step, whose stages lie far from the prediction."""
         self._linearise(step, increments)
-        self._metric = self._shift * self._masses + np.abs(self._jacobians[-1].diagonal())
         self._restart(step, increments, self._jacobians)
         self._solver = None
-        self._latest = increments
+        self._iterate = increments
 
     def _restart(self, step: Step, seeds: Array, jacobians: list[Matrix]) -> None:
         """With the constants among the test functions, each iterate conserves mass."""
+        self._metric = self._shift * self._masses + np.abs(self._jacobians[-1].diagonal())
         constants = [] if step.data.conserved_weights is None else [np.ones(len(step.start))]
         self.subspace.restart(self._metric, jacobians, np.array([*constants, step.start]))
         self.subspace.extend(seeds)
@@ -117,11 +127,11 @@ class StageSolver:
         """`J = K − R′(u)`, early and late in the step."""
         data = step.data
         reaction = self._system.nonlinear
-        self._rates = np.zeros(self._system.size)
+        self._slopes = np.zeros(self._system.size)
         if self._is_constant:
             return
         stages = [int(np.abs(data.scheme.nodes - fraction).argmin()) for fraction in _JACOBIANS_AT]
-        self._fractions = tuple(data.scheme.nodes[stages])
+        self._jacobian_nodes = tuple(data.scheme.nodes[stages])
         for jacobian, stage in zip(self._jacobians, stages, strict=True):
             terms = [(1.0, data.stiffness[stage])]
             if reaction:
@@ -129,20 +139,20 @@ class StageSolver:
                 # A root of u has no slope where u is 0, and a short step then converges without one.
                 if not reduce(self._system.comm, not np.isfinite(tangent.diagonal()).all()):
                     terms.append((-1.0, tangent))
-                    self._rates = reaction.slopes / self._masses
+                    self._slopes = reaction.slopes / self._masses
             jacobian.set_sum(*terms)
 
     def _scales(self) -> Array:
         """What the solver depends on at each dof: its damping of smooth functions, and of rough ones."""
-        assert self._rates is not None
-        damping = self._shift + np.maximum(-self._rates, 0)
+        assert self._slopes is not None
+        damping = self._shift + np.maximum(-self._slopes, 0)
         return np.array(
-            [damping, damping + np.abs(self._jacobians[-1].diagonal() / self._masses + self._rates)]
+            [damping, damping + np.abs(self._jacobians[-1].diagonal() / self._masses + self._slopes)]
         )
 
     def _is_stale(self) -> bool:
         drift = np.abs(np.log(self._scales() / self._solver_scales)).max(initial=0)
-        return bool(reduce(self._system.comm, drift, MPI.MAX) > np.log(_STALE))
+        return bool(reduce(self._system.comm, drift, MPI.MAX) > np.log(_STALE_FACTOR))
 
     def _precondition(self, rhs: Array) -> Array:
         if self._solver is None:
@@ -154,13 +164,11 @@ class StageSolver:
         return self._solver.solve(rhs)
 
     def enrich(self, step: Step, residuals: Array, negligible: float) -> float:
-        """Add the solves for the directions that matter. Gives the size of the error that they stand for."""
-        comm = self._system.comm
-        system = self._system
-        gram = reduce(comm, (residuals / self._metric) @ residuals.T)
+        """Extend the subspace by solves for the dominant residuals, and estimate the error they cause."""
+        gram = reduce(self._system.comm, (residuals / self._metric) @ residuals.T)
         if not np.isfinite(gram).all():
             raise NewtonError("the reaction is not finite")
-        if self.subspace.size == system.global_size or not gram.any():
+        if self.subspace.size == self._system.global_size or not gram.any():
             return 0.0
         directions = np.linalg.eigh(gram)[1].T[::-1] @ residuals
         # ‖(σM + J)⁻¹ r‖ ≤ ‖M⁻¹r‖/σ. A rough residual stays far below that, and the first solve tells how far.
@@ -169,28 +177,29 @@ class StageSolver:
             return 0.0
         solutions = [self._precondition(directions[0] / bounds[0])]
         gain = float(self.norms(solutions[0])) * min(self._solver_shift / self._shift, 1)
-        sizes = bounds * min(_MARGIN * gain, 1)
-        wanted = np.flatnonzero(sizes[1:] > max(negligible, _MINOR * gain * bounds[0])) + 1
+        sizes = bounds * min(_DAMPING_MARGIN * gain, 1)
+        wanted = np.flatnonzero(sizes[1:] > max(negligible, _MINOR_FRACTION * gain * bounds[0])) + 1
         solutions += [self._precondition(directions[j] / bounds[j]) for j in wanted]
         if self.subspace.size + len(solutions) > CAPACITY:
-            self._restart(step, self._latest, self._jacobians)
+            self._restart(step, self._iterate, self._jacobians)
         self.subspace.extend(np.array(solutions))
         return gain * bounds[0]
 
     def correction(self, step: Step, residuals: Array) -> Array:
         """Newton's correction within the subspace as it stands."""
-        return self.subspace.solve_stages(step.data, self._blend(step), residuals)
+        return self.subspace.solve_stages(step.data, self._late_weights(step), residuals)
 
     def response(self, step: Step, other: Step) -> Array:
         """By how much the increments from one past differ from those from another, to first order."""
         gap = step.start - other.start
-        early, late = (jacobian @ gap for jacobian in (self._jacobians[0], self._jacobians[-1]))
-        flows = early + np.outer(self._blend(step), late - early)
+        early = self._jacobians[0] @ gap
+        late = self._jacobians[-1] @ gap
+        flows = early + np.outer(self._late_weights(step), late - early)
         return self.correction(step, -flows - self._system.mass.times_rows(step.history - other.history))
 
-    def _blend(self, step: Step) -> Array:
-        """The share of the late Jacobian at each stage."""
-        early, late = self._fractions
+    def _late_weights(self, step: Step) -> Array:
+        """The weight of the late Jacobian at each stage."""
+        early, late = self._jacobian_nodes
         return (step.data.scheme.nodes - early) / (late - early or 1)  # One stage has one Jacobian.
 
     def solve(self, step: Step, increments: Array, rtol: float, least_size: float) -> Array:
@@ -198,24 +207,22 @@ class StageSolver:
         previous = np.inf
         best = np.inf
         for iteration in range(_MOST_ITERATIONS):
-            self._latest = increments
+            self._iterate = increments
             residuals = step.residual(increments)
-            allowed = rtol * max(self.norms(step.start + increments).max(), least_size)
-            pointed_at = self.enrich(step, residuals, allowed)
+            allowed = rtol * self.solution_size(step, increments, least_size)
+            estimated_error = self.enrich(step, residuals, allowed)
             correction = self.correction(step, residuals)
             increments = increments + correction
-            change, moved, size = (
-                float(self.norms(x).max()) for x in (correction, increments, step.start + increments)
-            )
-            change = max(change, _MINOR * pointed_at)
-            size = max(size, least_size)
+            change = max(self.largest_norm(correction), _MINOR_FRACTION * estimated_error)
+            size = self.solution_size(step, increments, least_size)
             if not np.isfinite(change + size):
                 raise NewtonError("the iteration overflowed")
             contraction = max(change / previous, _BEST_CONTRACTION) if iteration else 0.5
             remaining = change * contraction / (1 - contraction) if contraction < 0.9 else change
-            if remaining <= max(min(rtol * size, _OF_INCREMENTS * moved), 4 * _EPS * size):
+            wanted = min(rtol * size, _INCREMENT_RTOL * self.largest_norm(increments))
+            if remaining <= max(wanted, 4 * _EPS * size):
                 return increments
-            if iteration and contraction > 0.5:
+            if contraction > 0.5:  # The iteration has stalled, which is no failure at rounding level.
                 if change <= max(rtol, self._rounding(step.start + increments[-1])) * size:
                     self.noise = max(self.noise, change / size if change > rtol * size else 0)
                     return increments
@@ -230,8 +237,8 @@ class StageSolver:
         stiffness = self._jacobians[-1]
         cancelling = np.maximum(stiffness.diagonal() - np.abs(stiffness @ np.ones(len(state))), 0)
         terms = [cancelling @ state**2, self._shift * self._masses @ state**2, state @ (stiffness @ state)]
-        lost, inertia, energy = reduce(self._system.comm, terms)
-        return min(10 * _EPS * lost / (inertia + abs(energy) + 1e-300), _MOST_NOISE)
+        cancelled, inertia, energy = reduce(self._system.comm, terms)
+        return min(10 * _EPS * cancelled / (inertia + abs(energy) + 1e-300), _MOST_NOISE)
 
     def growth(self, negligible: float, excessive: float) -> float:
         """The largest λ for which some perturbation obeys `φ(∂_t) v = λ v`, or 0 if that is negligible.
@@ -239,25 +246,25 @@ class StageSolver:
         The reaction's slope bounds it. Where that bound matters, each call does one inverse iteration,
         unless the rate is already known to be `excessive`, which makes the solver's matrix indefinite.
         """
-        assert self._rates is not None
-        bound = float(reduce(self._system.comm, self._rates.max(initial=0), MPI.MAX))
+        assert self._slopes is not None
+        bound = float(reduce(self._system.comm, self._slopes.max(initial=0), MPI.MAX))
         if bound <= negligible:
             return 0.0
-        self.subspace.extend(np.array([np.maximum(self._rates, 0), self._growing]))
-        rate, self._growing = self.subspace.fastest_growth(bound)
+        self.subspace.extend(np.array([np.maximum(self._slopes, 0), self._growing_mode]))
+        rate, self._growing_mode = self.subspace.fastest_growth(bound)
         if rate < excessive and self.subspace.size < self._system.global_size:
-            self.subspace.extend(self._precondition(self._system.mass @ self._growing)[None])
-            rate, self._growing = self.subspace.fastest_growth(bound)
+            self.subspace.extend(self._precondition(self._system.mass @ self._growing_mode)[None])
+            rate, self._growing_mode = self.subspace.fastest_growth(bound)
         structure = self._system.structure
         may_be_transient = structure.has_maximum_principle and not structure.is_symmetric
-        if rate > excessive / 2 and may_be_transient and self._grows_less(excessive / 2):
+        if rate > excessive / 2 and may_be_transient and self._grows_slower_than(excessive / 2):
             return excessive / 2
         return float(np.clip(rate, 0, bound))
 
-    def _grows_less(self, rate: float) -> bool:
+    def _grows_slower_than(self, rate: float) -> bool:
         """With advection, a Ritz value may only be growth on the way out of the domain.
 
-        By the maximum principle, `(rate M + J) x = M 1` has a positive solution only if all modes grow less.
+        By the maximum principle, `(rate M + J) x = M 1` has a positive solution only if no mode is as fast.
         """
         PETSc.garbage_cleanup(self._system.comm)
         solver = ShiftedSolver(self._policy, self._system.mass, 1, _LINEAR_RTOL)

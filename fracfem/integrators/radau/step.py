@@ -75,8 +75,8 @@ class StageData:
     def average_loads(self, left_out: float = 0.0) -> None:
         """For a first step whose load is singular at 0: the polynomial with the load's moments.
 
-        Each scheme splits the step at a node of its own, so two schemes do not share a quadrature's error.
-        The share `left_out` of the step, at its start, does not count.
+        Each scheme splits the step at a node of its own, so that the quadratures of two schemes differ.
+        The fraction `left_out` of the step, at its start, does not count.
         """
         edges = self.length * np.array([0, self.scheme.nodes[-2], 1])
         times, weights = composite_rule(edges, 2 * self.scheme.stages)
@@ -93,8 +93,9 @@ class Step:
         self.start = past.state
         self._system = data.system
         self.history = data.map.read @ past.modes
-        self._leak = rounding * data.stiffness[-1].diagonal() if rounding else None
-        self.reactions = self.reaction_increments = np.zeros((0, 0))
+        self._perturbation = rounding * data.stiffness[-1].diagonal() if rounding else None
+        self.reactions = np.zeros((0, 0))
+        self.reaction_increments = np.zeros((0, 0))
 
     def forces(self, increments: Array) -> Array:
         """`b − K U + R(U)` at each stage. `reactions` keeps R, `reaction_increments` its input."""
@@ -112,12 +113,11 @@ class Step:
 
     def transport(self, states: Array) -> Array:
         """`K U` at each stage. If K conserves mass, rounding must not change that over a long run."""
-        system = self._system
         flows = np.array([matrix @ state for matrix, state in zip(self.data.stiffness, states, strict=True)])
-        if self._leak is not None:
-            flows += self._leak * states
+        if self._perturbation is not None:
+            flows += self._perturbation * states
         if (weights := self.data.conserved_weights) is not None:
-            *losses, volume = reduce(system.comm, np.r_[flows.sum(axis=1), weights.sum()])
+            *losses, volume = reduce(self._system.comm, np.r_[flows.sum(axis=1), weights.sum()])
             flows -= np.outer(losses, weights / volume)
         return flows
 

@@ -12,12 +12,13 @@ from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # A step rarely needs 40 vectors. One that fills the space starts it afresh.
 CAPACITY = 64
-# What is left of a vector below this share is rounding.
+# What is left of a vector below this fraction of its length is rounding.
 _IN_SPAN = 1e-13
 # A Gram matrix cannot tell smaller eigenvalues from 0.
 _DEPENDENT = 1e-13
-_SURVIVES = 0.01
-# Each sweep gains the share by which the Jacobian changes over the step. Newton's method does the rest.
+# A unit vector whose square falls below this in a second orthogonalisation was only rounding.
+_LEAST_SQUARE_KEPT = 0.01
+# Each sweep gains the fraction by which the Jacobian changes over the step. Newton's method does the rest.
 _SWEEPS = 3
 
 
@@ -32,14 +33,14 @@ class Subspace:
         self._comm = system.comm
         self._mass = system.mass
         self._is_symmetric = system.structure.is_symmetric
-        if system.nonlinear and not system.nonlinear.is_symmetric:
-            self._is_symmetric = False
+        if system.nonlinear:
+            self._is_symmetric &= system.nonlinear.is_symmetric
         capacity = min(CAPACITY, system.global_size)
         require_memory(system.comm, 8.0 * capacity * system.size, "Solving the stages", "Use more machines.")
         self._rows = np.empty((capacity, system.size))
         self.size = 0
         self._operators = [system.mass]
-        self._small = np.zeros((3, capacity, capacity))
+        self._projections = np.zeros((3, capacity, capacity))
 
     @property
     def vectors(self) -> Array:
@@ -47,8 +48,8 @@ class Subspace:
 
     @property
     def _projected(self) -> Array:
-        """Axes: operator (M, then the Jacobians), row, column."""
-        return self._small[: len(self._operators), : self.size, : self.size]
+        """`V A Vᵀ` for each operator A: first M, then the Jacobians."""
+        return self._projections[: len(self._operators), : self.size, : self.size]
 
     def restart(self, metric: Array, jacobians: list[Matrix], seeds: Array) -> None:
         self._metric = metric
@@ -64,7 +65,9 @@ class Subspace:
 
     def extend(self, block: Array) -> None:
         room = len(self._rows) - self.size
-        block = self._cleaned(self._orthonormal(block))[:room] if room else block[:0]
+        if room == 0:
+            return
+        block = self._reorthonormalised(self._orthonormalised(block))[:room]
         if len(block) == 0:
             return
         new = slice(self.size, self.size + len(block))
@@ -75,14 +78,13 @@ class Subspace:
             if self._is_symmetric or operator is self._mass:
                 small[new, : new.start] = small[: new.start, new].T
             else:
-                small[new] = self._dot(
-                    np.array([operator.transposed_times(row) for row in block]), self.vectors
-                )
+                products = np.array([operator.transposed_times(row) for row in block])
+                small[new] = self._dot(products, self.vectors)
 
     def _dot(self, left: Array, right: Array) -> Array:
         return reduce(self._comm, left @ right.T)
 
-    def _orthonormal(self, block: Array) -> Array:
+    def _orthonormalised(self, block: Array) -> Array:
         """What the block adds to the span. Rounding leaves its weakest directions far from orthogonal."""
         overlaps = self._dot(block * self._metric, self.vectors)
         block = block - overlaps @ self.vectors
@@ -94,17 +96,18 @@ class Subspace:
         kept = np.flatnonzero(values > _DEPENDENT)[::-1]
         return (directions[:, kept] / np.sqrt(values[kept])).T / norms @ block[is_new]
 
-    def _cleaned(self, block: Array) -> Array:
-        """Orthonormalise once more. A direction that loses most of its length again was only rounding."""
+    def _reorthonormalised(self, block: Array) -> Array:
+        """A second pass, which drops the directions that lose most of their length again."""
         block = block - self._dot(block * self._metric, self.vectors) @ self.vectors
         values, directions = np.linalg.eigh(self._dot(block * self._metric, block))
-        kept = values > _SURVIVES
+        kept = values > _LEAST_SQUARE_KEPT
         return (directions[:, kept] / np.sqrt(values[kept])).T @ block
 
-    def solve_stages(self, data: StageData, blend: Array, residuals: Array) -> Array:
-        """The Galerkin solution of `local X M + X J_j = residuals`, J_j = early + blend_j (late − early).
+    def solve_stages(self, data: StageData, late_weights: Array, residuals: Array) -> Array:
+        """The Galerkin solution of `local X M + X J_j = residuals`.
 
-        With the mean Jacobian, the stages decouple into one complex system for each eigenvalue of `local`.
+        Here `J_j = early + late_weights_j (late − early)`. With the mean Jacobian, the stages decouple into
+        one complex system for each eigenvalue of `local`.
         """
         if self.size == 0:
             return np.zeros_like(residuals)
@@ -123,22 +126,23 @@ class Subspace:
         rhs = self._dot(residuals, self.vectors)
         coordinates = decoupled(rhs)
         for _ in range(_SWEEPS if change.any() else 0):
-            coordinates = decoupled(rhs - (blend[:, None] - 0.5) * (coordinates @ change.T))
+            coordinates = decoupled(rhs - (late_weights[:, None] - 0.5) * (coordinates @ change.T))
         return coordinates @ self.vectors
 
     def solve_shifted(self, shift: float, rhs: Array) -> Array:
         """The Galerkin solutions of `(shift M + late) x = rhs`, for each row."""
         if self.size == 0:
             return np.zeros_like(rhs)
+        return self._solve_projected(shift, self._dot(self.vectors, rhs)).T @ self.vectors
+
+    def _solve_projected(self, shift: float, rhs: Array) -> Array:
+        """LAPACK is called directly, so that a singular matrix gives NaN and no exception."""
         factors = lapack.dgetrf(shift * self._projected[0] + self._projected[-1])[:2]
-        return lapack.dgetrs(*factors, self._dot(self.vectors, rhs))[0].T @ self.vectors
+        return lapack.dgetrs(*factors, rhs)[0]
 
     def fastest_growth(self, bound: float) -> tuple[float, Array]:
         """The rightmost Ritz value of `−M⁻¹ late`, which lies below `bound`, and its vector."""
-        mass = self._projected[0]
-        jacobian = self._projected[-1]
         shift = 2 * bound
-        factors = lapack.dgetrf(shift * mass + jacobian)[:2]
-        values, vectors = np.linalg.eig(lapack.dgetrs(*factors, mass)[0])
-        first = values.real.argmax()
-        return float(shift - (1 / values[first]).real), vectors[:, first].real @ self.vectors
+        values, vectors = np.linalg.eig(self._solve_projected(shift, self._projected[0]))
+        rightmost = values.real.argmax()
+        return float(shift - (1 / values[rightmost]).real), vectors[:, rightmost].real @ self.vectors
