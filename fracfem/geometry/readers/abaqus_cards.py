@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from fracfem.geometry.readers import limits
-from fracfem.geometry.readers.text import decode, with_unix_lines, without_byte_order_mark
+from fracfem.geometry.readers.text import as_text
 
 GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY")
 SCOPES = ("PART", "INSTANCE", "ASSEMBLY")
@@ -94,7 +94,7 @@ class _Files:
         limits.require(len(includers), limits.INCLUDE_DEPTH, "levels of includes")
         limits.require(self._includes, limits.INCLUDES, "includes")
         limits.require(self._repeated_bytes, limits.REPEATED_BYTES, "bytes of files included again")
-        return with_unix_lines(decode(without_byte_order_mark(path.read_bytes())))
+        return as_text(path.read_bytes())
 
 
 def _words(line: str) -> list[str]:

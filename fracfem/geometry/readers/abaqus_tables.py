@@ -12,7 +12,7 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
 from fracfem.geometry.readers.abaqus_cards import Card
 from fracfem.geometry.readers.contents import unsupported
-from fracfem.geometry.readers.text import numbers_in
+from fracfem.geometry.readers.text import are_whole, numbers_in
 
 _FLAT = {3: "triangle", 6: "triangle"} | dict.fromkeys((4, 8, 9), "quadrilateral")
 _SOLID = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron"}
@@ -96,7 +96,7 @@ def node_table(card: Card) -> tuple[Indices, Array]:
     if table is None:
         table = np.array([_node(line) for line in data.split("\n") if line.strip()]).reshape(-1, 4)
     numbers = table[:, 0]
-    if not ((np.abs(numbers) < 2**53) & (numbers == numbers.round())).all():
+    if not are_whole(numbers):
         raise ValueError("it is damaged: a node has a number that is not whole.")
     return numbers.astype(np.int64), np.pad(table[:, 1:], ((0, 0), (0, 4 - table.shape[1])))
 

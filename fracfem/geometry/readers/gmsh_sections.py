@@ -7,9 +7,8 @@ from numpy.typing import NDArray
 
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
-from fracfem.geometry.readers.text import numbers_in
+from fracfem.geometry.readers.text import are_whole, has_only_digits, numbers_in
 
-_INTEGRAL = b"0123456789 \t\r\n"
 _HEADING = re.compile(rb"(?<![^\r\n])[ \t]*\$(\w*)[ \t]*(?:\r?\n|\r|\Z)")
 
 
@@ -44,7 +43,7 @@ class Numbers:
         if byte_order is None:
             try:
                 # Integers parse several times faster than reals.
-                self._values = numbers_in(body, np.float64 if body.translate(None, _INTEGRAL) else np.int64)
+                self._values = numbers_in(body, np.int64 if has_only_digits(body) else np.float64)
             except ValueError:
                 raise self.damaged("holds something that is not a number") from None
 
@@ -61,7 +60,7 @@ class Numbers:
         return self._values[start : self._position]
 
     def _whole(self, values: NDArray) -> Indices:
-        if values.dtype.kind == "f" and not ((np.abs(values) < 2**53) & (values == values.round())).all():
+        if not are_whole(values):
             raise self.damaged("holds a fraction where a whole number belongs")
         return values.astype(np.int64, copy=False)
 

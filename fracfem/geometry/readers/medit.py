@@ -1,14 +1,19 @@
-"""Medit's ASCII format. meshio fails on keywords that it does not know, and on files that Gmsh writes."""
+"""Medit's ASCII and binary formats.
+
+meshio fails on ASCII files that Gmsh writes. In a binary one it skips curved cells, and only prints so.
+"""
 
 import re
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from dolfinx.cpp.io import perm_vtk
+from numpy.typing import DTypeLike, NDArray
 
 from fracfem.checks import Array
 from fracfem.geometry.readers.contents import Block, Contents, reordered, rows_by_tag, unsupported
-from fracfem.geometry.readers.text import decode, numbers_in, with_unix_lines, without_byte_order_mark
+from fracfem.geometry.readers.text import are_whole, as_text, numbers_in
 
 _ELEMENTS = {
     "edges": ("interval", 2),
@@ -23,11 +28,13 @@ _ELEMENTS = {
     "tetrahedrap2": ("tetrahedron", 10),
 }
 _REFUSED = re.compile(r"prisms|pyramids|pentahedra|polygons|polyhedra|.*[pq]\d(ordering)?")
+# The types of integers, reals and positions in each version of the binary format.
+_BINARY_TYPES = {1: ("i4", "f4", "i4"), 2: ("i4", "f8", "i4"), 3: ("i4", "f8", "i8"), 4: ("i8", "f8", "i8")}
 _KEYWORD = re.compile(r"(?<!\S)(?!(?i:nan|inf))([A-Za-z]\w*)")
 
 
 def read_medit(path: Path) -> Contents:
-    text = with_unix_lines(decode(without_byte_order_mark(path.read_bytes())))
+    text = as_text(path.read_bytes())
     if text.lstrip().startswith("MFEM"):
         raise ValueError("it is in MFEM's format, and not Medit's. Save it as VTK.")
     _, *parts = _KEYWORD.split(re.sub(r'#.*|"[^"\n]*"', "", text))
@@ -49,7 +56,7 @@ def read_medit(path: Path) -> Contents:
                 raise ValueError("it is damaged: it lists Vertices twice.")
             points = _table(spelling, body, dim + 1)[:, :dim]
         elif keyword in _ELEMENTS:
-            blocks.append(_block(spelling, body))
+            blocks.append(_block(spelling, _table(spelling, body, _ELEMENTS[keyword][1] + 1)))
         elif _REFUSED.fullmatch(keyword) and body.strip() != "0":
             raise unsupported(keyword if keyword.isalpha() else spelling)
     if points is None:
@@ -81,12 +88,55 @@ def _table(keyword: str, body: str, width: int) -> Array:
     return values[1:].reshape(-1, width)
 
 
-def _block(keyword: str, body: str) -> Block:
-    shape, node_count = _ELEMENTS[keyword.lower()]
-    table = _table(keyword, body, node_count + 1)
-    if not ((np.abs(table) < 2**53) & (table == table.round())).all():
+def read_binary_medit(path: Path) -> Contents:
+    """A section holds its keyword's number, the position of the next section, a count, and that many rows."""
+    from meshio.medit._medit_internal import medit_codes  # Importing meshio is slow.
+
+    data = path.read_bytes()
+    order: Any = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}.get(data[:4])
+    position = 4
+
+    def take(dtype: DTypeLike, count: int = 1) -> NDArray:
+        nonlocal position
+        start = position
+        position += count * np.dtype(dtype).itemsize
+        if not start <= position <= len(data):
+            raise ValueError("it is truncated or damaged: it ends before its end mark.")
+        return np.frombuffer(data, np.dtype(dtype).newbyteorder(order), count, start)
+
+    if not order or (version := take("i4").item()) not in _BINARY_TYPES:
+        raise ValueError("it is truncated or not a binary Medit file of version 1 to 4.")
+    integer, real, offset = _BINARY_TYPES[version]
+    dim = 3
+    points = None
+    blocks = []
+    while (spelling := medit_codes.get(take("i4").item(), ["Gmf"])[0].removeprefix("Gmf")) != "End":
+        keyword = spelling.lower()
+        following = take(offset).item()
+        if keyword == "dimension":
+            if (dim := take("i4").item()) not in (2, 3):
+                raise ValueError("it is damaged: its Dimension is not 2 or 3.")
+        elif keyword == "vertices":
+            points = take([("x", real, dim), ("reference", integer)], take(integer).item())["x"]
+        elif keyword in _ELEMENTS:
+            width = _ELEMENTS[keyword][1] + 1
+            blocks.append(_block(spelling, take(integer, width * take(integer).item()).reshape(-1, width)))
+        elif _REFUSED.fullmatch(keyword) and take(integer).item():
+            raise unsupported(keyword if keyword.isalpha() else spelling)
+        elif following < position:
+            raise ValueError("it is damaged: a section does not say where the next one starts.")
+        else:
+            position = following
+    if points is None:
+        raise ValueError("it has no Vertices.")
+    return Contents(points, blocks)
+
+
+def _block(keyword: str, table: NDArray) -> Block:
+    """Each row holds an element's nodes, counted from 1, and then its reference."""
+    if not are_whole(table):
         raise ValueError(f"it is damaged: {keyword} holds a fraction where a whole number belongs.")
     rows = table.astype(np.int64)
-    block = reordered(shape, rows[:, :-1] - 1, perm_vtk)
+    block = reordered(_ELEMENTS[keyword.lower()][0], rows[:, :-1] - 1, perm_vtk)
     block.groups = {tag: members for tag, members in rows_by_tag(rows[:, -1]).items() if tag >= 0}
     return block

@@ -25,7 +25,7 @@ _READERS = {
     "gmsh.read_gmsh": (".msh", ".msh2", ".msh4"),
     "abaqus.read_abaqus": (".inp",),
     "medit.read_medit": (".mesh",),
-    "through_meshio.read_binary_medit": (".meshb",),
+    "medit.read_binary_medit": (".meshb",),
     "through_meshio.read_xdmf": (".xdmf", ".xmf"),
     "through_meshio.read_med": (".med",),
     "through_meshio.read_stl": (".stl",),

@@ -3,7 +3,6 @@
 import codecs
 import tempfile
 import unicodedata
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,18 +30,30 @@ def decode(data: bytes) -> str:
     return unicodedata.normalize("NFC", text)
 
 
-def with_unix_lines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+def as_text(data: bytes) -> str:
+    """A whole text file, with Unix line ends."""
+    return decode(without_byte_order_mark(data)).replace("\r\n", "\n").replace("\r", "\n")
+
+
+def has_only_digits(text: bytes) -> bool:
+    """White space aside."""
+    return not text.translate(None, b"0123456789 \t\r\n")
 
 
 def numbers_in(text: str | bytes, dtype: DTypeLike = np.float64) -> NDArray:
     """The numbers between white space. Anything else is a ValueError."""
-    with warnings.catch_warnings(action="error", category=DeprecationWarning):
-        try:
-            return np.fromstring(text.strip(), dtype, sep=" ")
-        except DeprecationWarning as error:
-            # Before version 2.3, NumPy only warns, and returns what it has read so far.
-            raise ValueError(str(error)) from None
+    data = text.encode() if isinstance(text, str) else text
+    # `fromstring` is the fastest, but before NumPy 2.3 it only warns of a fault, and returns what it has.
+    if has_only_digits(data):
+        return np.fromstring(data.strip(), dtype, sep=" ")
+    if b"_" in data:  # Python would take 1_0 for 10.
+        raise ValueError("a number has an underscore.")
+    return np.array(data.split(), dtype)
+
+
+def are_whole(values: NDArray) -> bool:
+    """Whether all are integers that a float holds exactly."""
+    return values.dtype.kind != "f" or bool(((np.abs(values) < 2**53) & (values == values.round())).all())
 
 
 @contextmanager

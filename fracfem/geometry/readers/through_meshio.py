@@ -1,14 +1,13 @@
-"""XDMF, MED, STL, PLY and binary Medit: meshio parses them, and what it would pass over is checked.
+"""XDMF, MED, STL and PLY: meshio parses them, and what it would pass over is checked.
 
 Each format's own reader is called, because `meshio.read` exits the process when it fails.
 """
 
 import io
 import re
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -24,7 +23,7 @@ from fracfem.geometry.domain import Name
 from fracfem.geometry.readers import limits
 from fracfem.geometry.readers.cell_data import grouped
 from fracfem.geometry.readers.contents import Block, Contents, reordered, rows_by_tag, unsupported
-from fracfem.geometry.readers.text import as_file, decode, with_unix_lines, without_byte_order_mark
+from fracfem.geometry.readers.text import are_whole, as_file, as_text, decode, without_byte_order_mark
 from fracfem.geometry.readers.through_vtk import contents_by_vtk
 
 _SHAPES = {
@@ -36,20 +35,20 @@ _SHAPES = {
     "hexahedron": "hexahedron",
 }
 _REFUSED = {"wedge": "prisms", "pyramid": "pyramids", "polygon": "polygons", "polyhedron": "polyhedra"}
-# Keyword 54, in either byte order, and the position of the next keyword, which some writers leave out.
-_MEDIT_END = re.compile(rb"(\x36\x00{3}|\x00{3}\x36)(\x00{4}){0,2}\Z")
 _XDMF_SPELLINGS = {kind.lower(): kind for kind in [*xdmf_to_meshio_type, "Mixed"]}
-# A binary STL file has a header that ends in a count, and records of one size.
+# The bytes in the header of a binary STL file, which ends in the count of triangles.
 _STL_HEADER = 84
+# The bytes of each triangle there: a normal, three corners and an attribute.
 _STL_RECORD = 50
 
 
 @contextmanager
-def _parsing(kind: str) -> Iterator[io.StringIO]:
-    """Collect what meshio prints. On a damaged file it may raise anything, often with no message."""
+def _parsing(kind: str) -> Iterator[None]:
+    """On a damaged file, meshio may raise anything, often with no message."""
     try:
-        with redirect_stderr(io.StringIO()) as printed, warnings.catch_warnings(action="ignore"):
-            yield printed
+        # It reads the text of an ASCII STL file as a count, which overflows.
+        with np.errstate(all="ignore"):
+            yield
     except FileNotFoundError:
         raise
     except Exception as error:
@@ -62,7 +61,7 @@ def _block(cells: meshio.CellBlock) -> Block:
     if family not in _SHAPES:
         raise unsupported(_REFUSED.get(family, f"cells of type {cells.type}"))
     nodes = cells.data[:, None] if cells.data.ndim == 1 else cells.data
-    if nodes.dtype.kind == "f" and not (np.isfinite(nodes) & (nodes == nodes.round())).all():
+    if not are_whole(nodes):
         raise ValueError("it is damaged: a cell has a node number that is not whole.")
     return reordered(_SHAPES[family], nodes.astype(np.int64), perm_vtk)
 
@@ -75,19 +74,6 @@ def _contents(meshes: list[meshio.Mesh]) -> Contents:
         for index, cells in enumerate(mesh.cells)
     ]
     return grouped(meshes[0].points, parts)
-
-
-def read_binary_medit(path: Path) -> Contents:
-    data = path.read_bytes()
-    if not _MEDIT_END.search(data[-12:]):
-        raise ValueError("it is truncated or not a binary Medit file: it has no end mark.")
-    with as_file(data, ".meshb") as copy, _parsing("Medit") as printed:
-        mesh = meshio.medit.read(copy)
-    if "End-of-file" in printed.getvalue():
-        raise ValueError("it is truncated: it has no end mark.")
-    if skipped := re.search(r"Gmf(\w+[PQ]\d)\b", printed.getvalue()):
-        raise ValueError(f"it has {skipped[1]}. Only first-order Medit cells can be read.")
-    return _contents([mesh])
 
 
 def read_xdmf(path: Path) -> Contents:
@@ -114,9 +100,8 @@ def read_xdmf(path: Path) -> Contents:
             item.set("Precision", "8")
         for item in single.iterfind("Attribute/DataItem[@Format='XML']"):
             # DOLFINx gives its tags no type, and the default is Float.
-            if not {"NumberType", "DataType"} & set(item.attrib) and re.fullmatch(
-                r"[-\d\s]*", item.text or ""
-            ):
+            has_type = "NumberType" in item.attrib or "DataType" in item.attrib
+            if not has_type and re.fullmatch(r"[-\d\s]*", item.text or ""):
                 item.set("NumberType", "Int")
         with _parsing("XDMF"):
             meshes.append(XdmfReader(path).read_xdmf3(document))
@@ -149,9 +134,8 @@ def read_med(path: Path) -> Contents:
             if where.endswith("/FAS"):
                 del target[where]
             elif where.endswith("/NOD") and "FAM" not in target[where].parent:
-                target[where].parent["FAM"] = np.zeros(
-                    min(target[where].attrs["NBR"], target[where].size), int
-                )
+                nodes = target[where]
+                nodes.parent["FAM"] = np.zeros(min(nodes.attrs["NBR"], nodes.size), int)
         for name in target["ENS_MAA"]:
             target.create_group(f"FAS/{name}")
     kinds = {where.split("/")[-2] for where in paths if where.endswith("/NOD")}
@@ -181,7 +165,7 @@ def read_stl(path: Path) -> Contents:
     solids = []
     count = int.from_bytes(data[_STL_HEADER - 4 : _STL_HEADER], "little")
     if len(data) != _STL_HEADER + _STL_RECORD * count:
-        text = with_unix_lines(decode(without_byte_order_mark(data))).strip()
+        text = as_text(data).strip()
         if not re.match(r"(?i)\s*endsolid", text.rpartition("\n")[2]):
             raise ValueError(
                 "it is truncated or damaged: it neither ends with endsolid nor has the size of its count."
@@ -212,13 +196,13 @@ def read_stl(path: Path) -> Contents:
 def read_ply(path: Path) -> Contents:
     """meshio keeps double precision and the faces' properties. VTK reads the files that meshio cannot."""
     data = without_byte_order_mark(path.read_bytes())
-    header, end, _ = data.partition(b"end_header")
+    header, end, body = data.partition(b"end_header")
     faces = re.search(rb"element face (\d{1,30})\s+((?:(?:property|comment).*\n)*)", header)
     if not end or not faces:
         raise ValueError("it is truncated, or is not a PLY file with faces.")
     count = sum(map(int, re.findall(rb"element \w+ (\d{1,30})", header)))
     limits.require(count, limits.ELEMENTS, "vertices and faces, by its own counts")
-    if count > len(data):
+    if count > len(body.strip()):
         raise ValueError(f"it is truncated or damaged: it is too short for {count} vertices and faces.")
     properties = [decode(name) for name in re.findall(rb"property .* (\S+)", faces[2])]
     contents = None

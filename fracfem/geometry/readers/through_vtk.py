@@ -17,7 +17,7 @@ from fracfem.geometry.cells import Indices, tabulate
 from fracfem.geometry.readers import limits
 from fracfem.geometry.readers.cell_data import grouped
 from fracfem.geometry.readers.contents import DEGREES, Block, Contents, reordered, rows_by_tag, unsupported
-from fracfem.geometry.readers.text import as_file, decode, with_unix_lines, without_byte_order_mark
+from fracfem.geometry.readers.text import as_file, as_text, decode, without_byte_order_mark
 from fracfem.geometry.readers.vtk_client import parse
 
 # VTK's cell types. Polygons pass if they have the nodes of a first-order cell.
@@ -243,7 +243,7 @@ def _check_netcdf(path: Path) -> None:
 
 def read_obj(path: Path) -> Contents:
     """The faces, with objects, groups and materials as regions."""
-    text = with_unix_lines(decode(without_byte_order_mark(path.read_bytes())))
+    text = as_text(path.read_bytes())
     text = re.sub(r"#.*", "", text).replace("\\\n", " ")
     # VTK would tear the surface apart wherever its normals or its texture jump.
     bare = re.sub(r"/\S*", "", "\n".join(re.findall(r"(?m)^[ \t]*([vf][ \t].*)", text)))
