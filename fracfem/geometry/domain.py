@@ -18,17 +18,17 @@ from fracfem.parallel import reduce, require_communicators
 type Name = str | int
 
 
-class _Voucher(NamedTuple):
+class _CheckedMesh(NamedTuple):
     fingerprint: int | None = None
     slits: bool = False
 
 
-_VOUCHERS: WeakKeyDictionary[dmesh.Mesh, _Voucher] = WeakKeyDictionary()
+_CHECKED_MESHES: WeakKeyDictionary[dmesh.Mesh, _CheckedMesh] = WeakKeyDictionary()
 
 
-def vouch_for(mesh: dmesh.Mesh, slits: bool = False) -> None:
+def mark_checked(mesh: dmesh.Mesh, slits: bool = False) -> None:
     """Spare a mesh the checks of its cells until its nodes move. It is sound by design, or has had them."""
-    _VOUCHERS[mesh] = _Voucher(fingerprint(mesh), slits)
+    _CHECKED_MESHES[mesh] = _CheckedMesh(fingerprint(mesh), slits)
 
 
 class Domain:
@@ -73,7 +73,7 @@ class Domain:
         self.symmetry = symmetry
         self.regions = Groups("region", mesh, mesh.topology.dim, cell_tags, regions or {})
         self.boundaries = Groups("boundary", mesh, mesh.topology.dim - 1, facet_tags, boundaries or {})
-        self.slits = slits or _VOUCHERS.get(mesh, _Voucher()).slits
+        self.slits = slits or _CHECKED_MESHES.get(mesh, _CheckedMesh()).slits
         self._given = fingerprint(mesh)
         self.moves = 0  # How often the nodes have been found in new places.
         self._check(self._given)
@@ -90,10 +90,10 @@ class Domain:
         high = reduce(self.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
         return float(np.linalg.norm(high - low))
 
-    def vouch(self) -> None:
+    def mark_checked(self) -> None:
         """Spare the cells the search for overlaps, which they or their parents have had."""
-        vouch_for(self.mesh, self.slits)
-        self.is_vouched_for = True
+        mark_checked(self.mesh, self.slits)
+        self.is_checked = True
 
     def has_moved(self) -> bool:
         """Whether `mesh.geometry.x` has changed since the domain was made."""
@@ -107,9 +107,9 @@ class Domain:
             self._check(fingerprint(self.mesh))
 
     def _check(self, current: int) -> None:
-        voucher = _VOUCHERS.get(self.mesh, _Voucher())
-        self.is_vouched_for = not reduce(self.comm, current != voucher.fingerprint)
-        if not self.is_vouched_for:
+        voucher = _CHECKED_MESHES.get(self.mesh, _CheckedMesh())
+        self.is_checked = not reduce(self.comm, current != voucher.fingerprint)
+        if not self.is_checked:
             check_cells(self.mesh)
         check_symmetry(self.symmetry, self.mesh)
         self._checked = current

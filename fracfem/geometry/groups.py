@@ -18,13 +18,13 @@ type Entities = NDArray[np.int32]
 type Marker = Callable[[Array], NDArray[np.bool_]]
 
 
-class Deferred(NamedTuple):
+class LazyGroup(NamedTuple):
     """A group that is found when first needed. Numbering a large mesh's facets costs more than a solve."""
 
     find: Callable[[], Entities]
 
 
-type Selection = int | Marker | Entities | Deferred
+type Selection = int | Marker | Entities | LazyGroup
 
 
 class UnknownGroupError(KeyError, ValueError):
@@ -67,7 +67,7 @@ class Groups(Mapping[str | int, Entities]):
         self.kind = kind
         self._mesh = mesh
         self._dim = dim
-        self._groups: dict[str | int, Marker | Entities | Deferred] = {}
+        self._groups: dict[str | int, Marker | Entities | LazyGroup] = {}
         self.left_out: Mapping[str | int, str] = {}
         self.marked = {
             name: _checked(f"The marker of the {kind} {name!r}", selection)
@@ -86,7 +86,7 @@ class Groups(Mapping[str | int, Entities]):
         for name, selection in named.items():
             if isinstance(selection, Integral):
                 self._groups[name] = self[int(selection)]
-            elif callable(selection) or isinstance(selection, Deferred):
+            elif callable(selection) or isinstance(selection, LazyGroup):
                 self._groups[name] = self.marked.get(name, selection)
             else:
                 with collective(mesh.comm):
@@ -118,7 +118,7 @@ class Groups(Mapping[str | int, Entities]):
             if name in self.marked and reduce(self._mesh.comm, fingerprint(self._mesh) != self._given):
                 self.marked_late.add(name)
             with collective(self._mesh.comm):
-                if isinstance(selection, Deferred):
+                if isinstance(selection, LazyGroup):
                     found = selection.find()
                 else:
                     found = dmesh.locate_entities(self._mesh, self._dim, selection)

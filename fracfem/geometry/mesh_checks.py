@@ -17,7 +17,7 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, first_place, outer_facets, owned_cells
 from fracfem.geometry.domain import Domain, Name
 from fracfem.geometry.groups import Groups
-from fracfem.geometry.overlaps import misfit
+from fracfem.geometry.overlaps import conformity_warning
 from fracfem.parallel import collective, reduce
 
 # Unnamed cells within so many layers of the bulk of an unnamed part are its corners, and no gap.
@@ -32,7 +32,7 @@ _ANSWERS: WeakKeyDictionary[Domain, dict[tuple, Any]] = WeakKeyDictionary()
 
 
 def check_cells(domain: Domain) -> None:
-    if not domain.is_vouched_for and (message := _once(_cells_fault, domain, domain.moves)):
+    if not domain.is_checked and (message := _once(_cells_fault, domain, domain.moves)):
         diagnostics.warn(message)
 
 
@@ -55,7 +55,7 @@ def _once[T](question: Callable[..., T], domain: Domain, *arguments: Any) -> T:
 
 
 def _cells_fault(domain: Domain, moves: int) -> str | None:
-    fault = misfit(domain.mesh, domain.slits)
+    fault = conformity_warning(domain.mesh, domain.slits)
     return fault and f"In the domain's mesh, {fault}"
 
 

@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, coordinate_element, outer_facets
-from fracfem.geometry.readers.conformity import Conformity
+from fracfem.geometry.readers.conformity import ConformitySearch
 from fracfem.geometry.readers.contents import DEGREES, Block
-from fracfem.geometry.readers.serial import misfits
-from fracfem.geometry.readers.uniform import label_sets
+from fracfem.geometry.readers.serial_mesh import conformity_warnings
+from fracfem.geometry.readers.single_cell_type import label_sets
 from fracfem.parallel import collective, lasting
 
 # In a larger mesh only the cells on the boundary are searched, and only if the facets have numbers already.
@@ -18,7 +18,7 @@ from fracfem.parallel import collective, lasting
 _SMALL_MESH = 100_000
 
 
-def misfit(mesh: Mesh, slits: bool) -> str | None:
+def conformity_warning(mesh: Mesh, slits: bool) -> str | None:
     """Each rank searches its own cells. Parts on different ranks can meet only in cells on the boundary."""
     topology = mesh.topology
     dim = mesh.topology.dim
@@ -55,5 +55,5 @@ def _search(mesh: Mesh, x: Array, nodes: Indices, is_outer: NDArray[np.bool_], s
         return []
     local = basix.topology(mesh.basix_cell())[-2]
     sides = nodes[:, local].reshape(-1, len(local[0]))
-    conformity = Conformity(x, Block(mesh.topology.cell_type.name, nodes), sides, label_sets(sides)[0])
-    return misfits(conformity, np.flatnonzero(is_outer), slits)
+    conformity = ConformitySearch(x, Block(mesh.topology.cell_type.name, nodes), sides, label_sets(sides)[0])
+    return conformity_warnings(conformity, np.flatnonzero(is_outer), slits)

@@ -38,7 +38,7 @@ def require_refinable(domain: Domain) -> None:
         )
 
 
-class Roots:
+class RootCells:
     """The given domain, with the cells of all ranks in a row."""
 
     def __init__(self, domain: Domain) -> None:
@@ -88,7 +88,7 @@ class Refined(NamedTuple):
         leaves = self.leaves
         if given is leaves.roots.domain:
             return self
-        roots = Roots(given)
+        roots = RootCells(given)
         if not np.array_equal(roots.cells, leaves.roots.cells):
             raise ValueError("space_tol needs problems whose meshes all have the same cells.")
         x = np.zeros_like(leaves.x)
@@ -107,7 +107,7 @@ class Leaves:
         corners: Its barycentric coordinates there, by (cell, vertex, vertex of the root). They are exact.
     """
 
-    roots: Roots
+    roots: RootCells
     x: Array
     cells: Indices
     root: Indices
@@ -116,7 +116,7 @@ class Leaves:
     @classmethod
     def of(cls, domain: Domain) -> Refined:
         """The domain as it is."""
-        roots = Roots(domain)
+        roots = RootCells(domain)
         count, vertices = roots.cells.shape
         x = np.zeros((roots.cells.max() + 1, 3))
         x[roots.cells] = roots.nodes[:, :vertices]
@@ -197,7 +197,7 @@ class Leaves:
         domain = Domain(
             mesh, regions=regions, boundaries=boundaries, symmetry=given.symmetry, slits=given.slits
         )
-        domain.vouch()
+        domain.mark_checked()
         domain.regions.left_out = given.regions.left_out
         domain.boundaries.left_out = given.boundaries.left_out
         return Refined(domain, self, rows)

@@ -15,8 +15,8 @@ from numpy.typing import ArrayLike, NDArray
 from fracfem import arrays, checks
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
-from fracfem.geometry.domain import Domain, Name, vouch_for
-from fracfem.geometry.groups import Deferred, Entities
+from fracfem.geometry.domain import Domain, Name, mark_checked
+from fracfem.geometry.groups import Entities, LazyGroup
 from fracfem.geometry.mesh_memory import require_room_for_mesh, require_room_for_slabs
 from fracfem.geometry.partition import cell_partitioner
 from fracfem.geometry.slabs import slab_mesh
@@ -40,16 +40,16 @@ class Box(Domain):
         symmetry: Symmetry = None,
     ) -> None:
         x = mesh.geometry.x
-        boundaries = dict[Name, Deferred]()
+        boundaries = dict[Name, LazyGroup]()
         self._sides = np.zeros(len(x), dtype=np.uint8)  # A bit for each side.
         for axis, names in enumerate(SIDES[: mesh.topology.dim]):
             for end, name in enumerate(names):
                 bit = 1 << (2 * axis + end)
                 self._sides[np.abs(x[:, axis] - end) < 1e-12] |= bit
-                boundaries[name] = Deferred(partial(_numbered_facets, mesh, self._sides, bit))
+                boundaries[name] = LazyGroup(partial(_numbered_facets, mesh, self._sides, bit))
         if places is not None:
             x[:, : mesh.topology.dim] = places
-        vouch_for(mesh)
+        mark_checked(mesh)
         super().__init__(mesh, regions=regions, boundaries=boundaries, symmetry=symmetry)
 
     def sides(self) -> tuple[Indices, Indices]:

@@ -18,7 +18,7 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
 from fracfem.geometry.readers import limits
 from fracfem.geometry.readers.abaqus_cards import GENERATORS, SCOPES, Card, read_cards
-from fracfem.geometry.readers.abaqus_tables import FACES, Kind, element_table, local_system, node_table
+from fracfem.geometry.readers.abaqus_tables import FACES, ElementKind, element_table, local_system, node_table
 from fracfem.geometry.readers.contents import (
     DIMENSIONS,
     Contents,
@@ -27,8 +27,8 @@ from fracfem.geometry.readers.contents import (
     reordered,
     rows_by_tag,
 )
+from fracfem.geometry.readers.single_cell_type import label_sets
 from fracfem.geometry.readers.text import numbers_in
-from fracfem.geometry.readers.uniform import label_sets
 
 _NOTHING: Indices = np.empty(0, np.int64)
 _MESH_KEYWORDS = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE")
@@ -69,13 +69,15 @@ class _Scope:
 def read_abaqus(path: Path) -> Contents:
     cards = read_cards(path)
     _check_complete(cards)
-    model = _Model()
+    model = _AbaqusModel()
     for name, own, placement in _scopes(cards):
         model.add_scope(name, own, placement)
     contents = model.contents()
     # The format has neither counts nor an end mark, so this is the only trace of a cut between two elements.
     if cards[-1].keyword == "ELEMENT" and contents.has_unused_points():
-        contents.doubts.append("it may be truncated: it ends in *ELEMENT, and some nodes are in no element.")
+        contents.warnings.append(
+            "it may be truncated: it ends in *ELEMENT, and some nodes are in no element."
+        )
     return contents
 
 
@@ -142,15 +144,15 @@ def _placed(points: Array, instance: Card) -> Array:
     return points
 
 
-class _Model:
+class _AbaqusModel:
     """The nodes, elements and sets of all scopes, in one run of rows."""
 
     def __init__(self) -> None:
         self._points: list[Array] = []
-        self._tables: list[tuple[Kind, Indices]] = []
+        self._tables: list[tuple[ElementKind, Indices]] = []
         self._firsts = [0]  # Each table's first row, and the number of all elements.
         self._scopes: dict[str, _Scope] = {}
-        self._doubts: list[str] = []
+        self._warnings: list[str] = []
         self._node_count = self._member_count = self._set_count = 0
 
     def add_scope(self, name: str, cards: list[Card], placement: Card | None) -> None:
@@ -159,7 +161,7 @@ class _Model:
         # Sets may precede what they list, so all nodes and elements come first.
         node_numbers = [_NOTHING]
         points = [np.empty((0, 3))]
-        tables: dict[Kind, list[Indices]] = defaultdict(list)
+        tables: dict[ElementKind, list[Indices]] = defaultdict(list)
         defined: dict[int, Indices] = {}
         origin = np.zeros(3)
         axes = np.eye(3)
@@ -264,7 +266,7 @@ class _Model:
         combine = card.options.get("COMBINE", "").upper()
         keyword = "NSET" if kind == "NODE" else "SURFACE"
         if kind not in ("ELEMENT", "NODE") or "CROP" in card.options or combine not in ("", "UNION"):
-            self._doubts.append(f"the surface {name!r} is left out: it is not a list of faces or nodes.")
+            self._warnings.append(f"the surface {name!r} is left out: it is not a list of faces or nodes.")
         elif combine:
             for word in (word for row in card.rows for word in row):
                 self._add(scope, "SURFACE", name, self._listed(scope, "SURFACE", word, card))
@@ -312,7 +314,7 @@ class _Model:
             for table, (kind, nodes) in enumerate(self._tables)
             if kind.shape
         }
-        contents = Contents(np.vstack(self._points), list(blocks.values()), doubts=self._doubts)
+        contents = Contents(np.vstack(self._points), list(blocks.values()), warnings=self._warnings)
         dim = max((block.dim for block in blocks.values()), default=0)
         free: dict[int, NDArray[np.bool_]] = {}
         for keyword, name, members in self._named_sets():

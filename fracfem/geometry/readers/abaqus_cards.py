@@ -48,7 +48,7 @@ class Card:
 
 def read_cards(path: Path) -> list[Card]:
     cards = [Card("", {}, [])]
-    for item in _Files().items(path):
+    for item in _IncludeReader().items(path):
         if isinstance(item, Card):
             cards.append(item)
         else:
@@ -56,7 +56,7 @@ def read_cards(path: Path) -> list[Card]:
     return cards
 
 
-class _Files:
+class _IncludeReader:
     """Follows includes, and keeps them within the limits."""
 
     def __init__(self) -> None:

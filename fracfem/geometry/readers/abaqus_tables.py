@@ -39,7 +39,7 @@ FACES = {
 
 
 @dataclass(frozen=True)
-class Kind:
+class ElementKind:
     """A kind of element. An attachment has no shape."""
 
     shape: str | None
@@ -48,17 +48,17 @@ class Kind:
 
 
 @cache
-def kind_of(name: str) -> Kind:
+def kind_of(name: str) -> ElementKind:
     if _ATTACHMENTS.match(name):
-        return Kind(None, 0)
+        return ElementKind(None, 0)
     if name[:3] in _BEAMS:
-        return Kind("interval", _BEAMS[name[:3]])
+        return ElementKind("interval", _BEAMS[name[:3]])
     if skin := _SKINS.match(name):
-        return Kind("interval", int(skin[1]) + 1, axisymmetric=True)
+        return ElementKind("interval", int(skin[1]) + 1, axisymmetric=True)
     for family, shapes in _FAMILIES.items():
         match = re.match(rf"(?:{family})(\d+)", name.replace("STRI65", "STRI6"))
         if match and int(match[1]) in shapes:
-            return Kind(shapes[int(match[1])], int(match[1]), bool(re.match(_AXISYMMETRIC, name)))
+            return ElementKind(shapes[int(match[1])], int(match[1]), bool(re.match(_AXISYMMETRIC, name)))
     kind = "prisms" if re.search(r"3D(6|15)|SC6", name) else "pyramids" if "3D5" in name else "elements"
     raise unsupported(f"{kind} of Abaqus type {name!r}")
 
@@ -109,7 +109,7 @@ def _node(line: str) -> list[float]:
         raise ValueError(f"under *NODE, {line[:80]!r} is not a number and coordinates.") from None
 
 
-def element_table(card: Card) -> tuple[Kind, Indices]:
+def element_table(card: Card) -> tuple[ElementKind, Indices]:
     """Rows of an element's number and its nodes, in VTK's order."""
     name = card.options.get("TYPE", "").upper()
     kind = kind_of(name)

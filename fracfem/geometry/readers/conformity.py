@@ -35,7 +35,7 @@ _BULGE = 0.1
 _NEWTON_STEPS = 5
 
 
-class Conformity:
+class ConformitySearch:
     """`sides` are the vertices of each facet of each cell, and `labels` number the distinct facets."""
 
     def __init__(self, points: Array, cells: Block, sides: Indices, labels: Indices) -> None:

@@ -52,13 +52,13 @@ class Block:
 class Contents:
     """Points, elements of any dimension, and named sets of points. Indices are rows of `points`.
 
-    Each of `doubts` becomes a warning. `left_out` says why a name in the file is no group.
+    Each of `warnings` becomes a warning. `left_out` says why a name in the file is no group.
     """
 
     points: Array
     blocks: list[Block]
     node_sets: dict[Name, Indices] = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     left_out: dict[Name, str] = field(default_factory=dict)
     symmetry: Symmetry = None
 

@@ -12,7 +12,7 @@ from dolfinx import mesh as dmesh
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.mesh_memory import require_room_for_mesh
 from fracfem.geometry.partition import cell_partitioner
-from fracfem.geometry.readers.serial import SerialMesh
+from fracfem.geometry.readers.serial_mesh import SerialMesh
 from fracfem.geometry.symmetry import Symmetry
 
 
@@ -50,5 +50,5 @@ def distribute(comm: MPI.Comm, whole: SerialMesh | None, symmetry: Symmetry, sli
         mesh, regions=regions, boundaries=boundaries, symmetry=symmetry or part.symmetry, slits=slits
     )
     domain.regions.left_out = domain.boundaries.left_out = part.left_out
-    domain.vouch()
+    domain.mark_checked()
     return domain

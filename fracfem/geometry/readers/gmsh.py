@@ -11,7 +11,7 @@ from dolfinx.cpp.io import perm_gmsh
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
 from fracfem.geometry.readers.contents import Block, Contents, Numbering, reordered, rows_by_tag, unsupported
-from fracfem.geometry.readers.gmsh_sections import Numbers, split_sections
+from fracfem.geometry.readers.gmsh_sections import SectionReader, split_sections
 from fracfem.geometry.readers.text import decode, without_byte_order_mark
 
 # The number of nodes of each of Gmsh's element types.
@@ -37,10 +37,10 @@ def read_gmsh(path: Path) -> Contents:
         if name not in sections:
             raise ValueError(f"it has no ${name} section: it is truncated, or was saved before meshing.")
 
-    def each(name: str) -> Iterator[Numbers]:
-        return (Numbers(name, body, byte_order, size_bytes) for body in sections.get(name, []))
+    def each(name: str) -> Iterator[SectionReader]:
+        return (SectionReader(name, body, byte_order, size_bytes) for body in sections.get(name, []))
 
-    doubts = []
+    warnings = []
     if version == "4.1":
         nodes = [_nodes_41(numbers) for numbers in each("Nodes")]
         entities: _Entities = {}
@@ -52,7 +52,9 @@ def read_gmsh(path: Path) -> Contents:
             numbers.integers(2 * numbers.size())  # Ghost entities, whose elements are listed elsewhere.
             entities |= _entities_41(numbers, present)
             if len(present) == 1 < count:
-                doubts.append(f"only 1 of {count} partitions is held. Set Mesh.PartitionSplitMeshFiles = 0.")
+                warnings.append(
+                    f"only 1 of {count} partitions is held. Set Mesh.PartitionSplitMeshFiles = 0."
+                )
         blocks = [block for numbers in each("Elements") for block in _elements_41(numbers, entities)]
     else:
         nodes = [_nodes_22(section, byte_order) for section in sections["Nodes"]]
@@ -72,7 +74,7 @@ def read_gmsh(path: Path) -> Contents:
                 )
     reason = "no element has its tag" + ("" if version == "4.1" else ", as with Mesh.SaveAll in format 2.2")
     return Contents(
-        points, blocks, doubts=doubts, left_out=dict.fromkeys(filter(None, names.values()), reason)
+        points, blocks, warnings=warnings, left_out=dict.fromkeys(filter(None, names.values()), reason)
     )
 
 
@@ -115,7 +117,7 @@ def _element_type(code: int) -> tuple[str, int]:
     raise unsupported(f"{kind} of Gmsh type {code}")
 
 
-def _entities_41(numbers: Numbers, partitions: set[int] | None = None) -> _Entities:
+def _entities_41(numbers: SectionReader, partitions: set[int] | None = None) -> _Entities:
     """The physical tags of each point, curve, surface and volume.
 
     Partitioned entities have more fields, and the partitions that they fill are added to `partitions`.
@@ -140,7 +142,7 @@ def _entities_41(numbers: Numbers, partitions: set[int] | None = None) -> _Entit
     return entities
 
 
-def _nodes_41(numbers: Numbers) -> tuple[Indices, Array]:
+def _nodes_41(numbers: SectionReader) -> tuple[Indices, Array]:
     node_numbers: list[Indices] = [np.empty(0, np.int64)]
     points: list[Array] = [np.empty((0, 3))]
     for _ in range(numbers.sizes(4)[0]):
@@ -155,7 +157,7 @@ def _nodes_41(numbers: Numbers) -> tuple[Indices, Array]:
     return np.concatenate(node_numbers), np.concatenate(points)
 
 
-def _elements_41(numbers: Numbers, entities: _Entities) -> Iterator[Block]:
+def _elements_41(numbers: SectionReader, entities: _Entities) -> Iterator[Block]:
     block_count, missing, _, _ = numbers.sizes(4).tolist()
     for _ in range(block_count):
         dim, entity, code = numbers.integers(3).tolist()
@@ -173,7 +175,7 @@ def _elements_41(numbers: Numbers, entities: _Entities) -> Iterator[Block]:
 
 def _nodes_22(section: bytes, byte_order: str | None) -> tuple[Indices, Array]:
     count, body = _counted("Nodes", section)
-    numbers = Numbers("Nodes", body, byte_order)
+    numbers = SectionReader("Nodes", body, byte_order)
     nodes = numbers.numbered_points(count)
     numbers.finish()
     return nodes
@@ -181,7 +183,7 @@ def _nodes_22(section: bytes, byte_order: str | None) -> tuple[Indices, Array]:
 
 def _elements_22(section: bytes, byte_order: str | None) -> Iterator[Block]:
     count, body = _counted("Elements", section)
-    numbers = Numbers("Elements", body, byte_order)
+    numbers = SectionReader("Elements", body, byte_order)
     binary = byte_order is not None
     values = numbers.remaining_integers()
     tables = defaultdict(list)

@@ -31,7 +31,7 @@ def split_sections(data: bytes) -> dict[str, list[bytes]]:
     return sections
 
 
-class Numbers:
+class SectionReader:
     """Reads a section's numbers in order. `byte_order` is "<" or ">", or None for ASCII."""
 
     def __init__(self, name: str, body: bytes, byte_order: str | None, size_bytes: int = 8) -> None:

@@ -67,7 +67,9 @@ def read_medit(path: Path) -> Contents:
         if not parts[-1].strip():
             raise ValueError(f"it is truncated: nothing follows {parts[-2]!r}.")
         if contents.has_unused_points():
-            contents.doubts.append("it may be truncated: it has no End, and some vertices are in no element.")
+            contents.warnings.append(
+                "it may be truncated: it has no End, and some vertices are in no element."
+            )
     return contents
 
 

@@ -16,7 +16,7 @@ from fracfem import checks, diagnostics
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.readers.contents import Block, Contents, distinct
 from fracfem.geometry.readers.distribute import distribute
-from fracfem.geometry.readers.serial import SerialMesh, serial_mesh
+from fracfem.geometry.readers.serial_mesh import SerialMesh, serial_mesh
 from fracfem.geometry.symmetry import POWER, Symmetry
 from fracfem.parallel import collective
 
@@ -100,8 +100,8 @@ def _load(path: Path, facets: str | os.PathLike[str] | None, scale: float, slits
         if tags is not None:
             contents.blocks += _on_points_of(contents, tags)
         whole = serial_mesh(contents, slits)
-    for doubt in whole.doubts:
-        diagnostics.warn(f"In the mesh {path}, {doubt}", UserWarning)
+    for warning in whole.warnings:
+        diagnostics.warn(f"In the mesh {path}, {warning}", UserWarning)
     return replace(whole, points=scale * whole.points)
 
 

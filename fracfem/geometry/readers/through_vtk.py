@@ -112,8 +112,8 @@ def _are_straight(shape: str, points: Array, nodes: Indices) -> bool:
     expected = (
         heights[vertices] @ tabulate(basix.create_element(basix.ElementFamily.P, cell, 1), lattice)[0].T
     )
-    misfits = np.abs(np.sort(expected, axis=1) - np.sort(heights[nodes], axis=1)).max(axis=1)
-    return bool((misfits <= _STRAIGHT * np.ptp(expected, axis=1)).all())
+    deviations = np.abs(np.sort(expected, axis=1) - np.sort(heights[nodes], axis=1)).max(axis=1)
+    return bool((deviations <= _STRAIGHT * np.ptp(expected, axis=1)).all())
 
 
 def _links(code: int, chains: Indices, rows: Indices) -> tuple[int, Indices, Indices]:

@@ -13,7 +13,7 @@ from typing import Any
 from fracfem.geometry.readers import limits
 
 
-class _Parser:
+class _VtkProcess:
     """The process of `vtk_process.py`. It takes half a second to start, so it stays for further files."""
 
     def __init__(self) -> None:
@@ -67,8 +67,8 @@ class _Parser:
                 process.kill()
 
 
-_PARSER = _Parser()
-atexit.register(_PARSER.stop)
+_VTK_PROCESS = _VtkProcess()
+atexit.register(_VTK_PROCESS.stop)
 
 
 def parse(kind: str, reader: str, path: Path, size: int | None = None) -> list[dict[str, Any]]:
@@ -76,7 +76,7 @@ def parse(kind: str, reader: str, path: Path, size: int | None = None) -> list[d
     size = size or path.stat().st_size
     memory = limits.VTK_BYTES + limits.VTK_BYTES_PER_BYTE * size
     seconds = limits.VTK_SECONDS + limits.VTK_SECONDS_PER_BYTE * size
-    answer = _PARSER.ask(*reader.split("."), str(path.absolute()), memory, seconds)
+    answer = _VTK_PROCESS.ask(*reader.split("."), str(path.absolute()), memory, seconds)
     if isinstance(answer, str):
         raise ValueError(f"VTK fails on it as {kind}: {answer.strip().rstrip('.!')}.")
     return answer

@@ -11,9 +11,9 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
 from fracfem.geometry.domain import Name
 from fracfem.geometry.readers import limits
-from fracfem.geometry.readers.conformity import Conformity
+from fracfem.geometry.readers.conformity import ConformitySearch
 from fracfem.geometry.readers.contents import Block, Contents, distinct
-from fracfem.geometry.readers.uniform import label_sets, uniform_cells
+from fracfem.geometry.readers.single_cell_type import cells_of_one_type, label_sets
 from fracfem.geometry.symmetry import Symmetry
 
 
@@ -31,7 +31,7 @@ class SerialMesh:
     cells_per_facet: int
     regions: dict[Name, Indices]
     boundaries: dict[Name, Indices]
-    doubts: list[str]
+    warnings: list[str]
     left_out: dict[Name, str]
     symmetry: Symmetry
 
@@ -52,7 +52,7 @@ def serial_mesh(contents: Contents, slits: bool) -> SerialMesh:
     if not all(sound[block.nodes].all() for block in blocks):
         raise ValueError("it has coordinates that are NaN, infinite or beyond 1e70.")
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
-    points, cells = uniform_cells(points, [block for block in blocks if block.dim == dim])
+    points, cells = cells_of_one_type(points, [block for block in blocks if block.dim == dim])
     _check_nodes(points, cells)
 
     facets = basix.topology(basix.CellType[cells.shape])[dim - 1]
@@ -70,7 +70,7 @@ def serial_mesh(contents: Contents, slits: bool) -> SerialMesh:
     if any(block.nodes.shape[1] > dim + 1 for block in blocks if block.dim == dim):
         _check_neighbours(points, cells, labels)
 
-    boundaries, doubts = _tagged_sides(contents, sides, dim - 1)
+    boundaries, warnings = _tagged_sides(contents, sides, dim - 1)
     exterior = np.flatnonzero(cell_counts[labels] == 1)
     outer_vertices = sides[exterior]
     for name, members in contents.node_sets.items():
@@ -80,7 +80,7 @@ def serial_mesh(contents: Contents, slits: bool) -> SerialMesh:
         rows = np.cumsum(used) - 1
         cells.nodes = rows[cells.nodes]
         sides = rows[sides]
-    doubts += misfits(Conformity(x, cells, sides, labels), exterior, slits)
+    warnings += conformity_warnings(ConformitySearch(x, cells, sides, labels), exterior, slits)
     regions = _occupied(cells.groups)
     boundaries = _occupied(boundaries)
     reasons = _reasons(contents, dim)
@@ -92,7 +92,7 @@ def serial_mesh(contents: Contents, slits: bool) -> SerialMesh:
         max(2, int(cell_counts.max())),
         regions,
         boundaries,
-        contents.doubts + doubts,
+        contents.warnings + warnings,
         {name: reason for name, reason in reasons.items() if name not in regions and name not in boundaries},
         contents.symmetry,
     )
@@ -111,7 +111,7 @@ def _place(point: Array) -> str:
     return "(" + ", ".join(f"{value:.7g}" for value in point) + ")"
 
 
-def misfits(conformity: Conformity, exterior: Indices, slits: bool) -> list[str]:
+def conformity_warnings(conformity: ConformitySearch, exterior: Indices, slits: bool) -> list[str]:
     if (fold := conformity.fold()) is not None:
         return [
             f"cells overlap near {_place(fold)}, where one is folded over or is not convex. "
@@ -184,7 +184,7 @@ def _without_constant_axes(points: Array, dim: int) -> Array:
 
 
 def _tagged_sides(contents: Contents, sides: Indices, dim: int) -> tuple[dict[Name, Indices], list[str]]:
-    """The sides in each group of facet elements, and a doubt for each group with elements on no side."""
+    """The sides in each group of facet elements, and a warning for each group with elements on no side."""
     elements = defaultdict(list)
     strays = set()
     for block in contents.blocks:

@@ -26,7 +26,7 @@ def label_sets(rows: Indices) -> tuple[Indices, Indices]:
     return labels, first
 
 
-def uniform_cells(points: Array, blocks: list[Block]) -> tuple[Array, Block]:
+def cells_of_one_type(points: Array, blocks: list[Block]) -> tuple[Array, Block]:
     """Each cell once, all of one shape and degree, and the points with any that had to be added."""
     shapes = sorted({block.shape for block in blocks})
     degrees = sorted({block.degree for block in blocks})
