@@ -11,7 +11,7 @@ import numpy as np
 from common import report
 
 import fracfem as ff
-from fracfem.geometry.readers import serial
+from fracfem.geometry.readers import serial_mesh
 
 
 def write(stem, domain):
@@ -36,15 +36,15 @@ def write(stem, domain):
 
 def seconds(path):
     """The processor time of `read_mesh`, and of the checks within it."""
-    checking, misfits = [], serial.misfits
+    checking, search = [], serial_mesh.conformity_warnings
 
-    def timed_misfits(*arguments):
+    def timed_search(*arguments):
         started = time.process_time()
-        doubts = misfits(*arguments)
+        messages = search(*arguments)
         checking.append(time.process_time() - started)
-        return doubts
+        return messages
 
-    with mock.patch.object(serial, "misfits", timed_misfits):
+    with mock.patch.object(serial_mesh, "conformity_warnings", timed_search):
         started = time.process_time()
         ff.read_mesh(path, MPI.COMM_SELF)
         return time.process_time() - started, *checking

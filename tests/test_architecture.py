@@ -99,6 +99,11 @@ def members(protocol):
     return {name for name in (*protocol.__annotations__, *vars(protocol)) if not name.startswith("_")}
 
 
+def test_no_part_swaps_the_programs_warning_filters_or_streams():
+    swapping = re.compile(r"\b(catch_warnings|filterwarnings|redirect_std(out|err))\(")
+    assert [path.name for path in PACKAGE.rglob("*.py") if swapping.search(path.read_text())] == []
+
+
 def test_solve_names_no_method_or_integrator():
     names = {kind.__name__ for method, row in METHODS.items() for kind in (method, row.integrator)}
     assert not names & set(re.findall(r"\w+", (PACKAGE / "solve.py").read_text()))

@@ -33,17 +33,24 @@ def owned_cells(mesh: Mesh) -> Indices:
     return np.arange(mesh.topology.index_map(mesh.topology.dim).size_local, dtype=np.int32)
 
 
+def subentities(mesh: Mesh, dim: int, subdim: int) -> NDArray[np.int32]:
+    """The vertices, say, of each cell or facet of this rank, with shape (entity, subentity)."""
+    mesh.topology.create_connectivity(dim, subdim)
+    count = len(basix.cell.sub_entity_connectivity(mesh.basix_cell())[dim][0][subdim])
+    return mesh.topology.connectivity(dim, subdim).array.reshape(-1, count)
+
+
 def outer_facets(mesh: Mesh) -> Indices:
     """This rank's own facets that have one cell."""
     topology = mesh.topology
-    dim = mesh.topology.dim
+    dim = topology.dim
     topology.create_connectivity(dim - 1, dim)
     topology.create_connectivity(dim, dim - 1)
     if dim > 1 or mesh.comm.size == 1:
         return exterior_facet_indices(topology)
     # In a submesh of intervals, DOLFINx takes the vertices between two ranks for ends.
     counts = la.vector(topology.index_map(0))
-    np.add.at(counts.array, topology.connectivity(1, 0).array[: 2 * len(owned_cells(mesh))], 1)
+    np.add.at(counts.array, subentities(mesh, 1, 0)[owned_cells(mesh)], 1)
     counts.scatter_reverse(la.InsertMode.add)
     return np.flatnonzero(counts.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
 
@@ -105,7 +112,7 @@ def first_place(mesh: Mesh, points: Array) -> str | None:
 
 
 def near_least(mesh: Mesh, values: Array) -> str:
-    """For a message, the place of the least of values by (own cell, point), or "" if they are uniform."""
+    """For a message, where `values`, of shape (own cell, point), are least. It is "" if they are uniform."""
     if len(values) < 2:
         return ""
     centre = nodes(mesh, values.min(axis=1).argmin(keepdims=True))[0].mean(axis=0)
@@ -135,7 +142,7 @@ def clear_spare_coordinates(mesh: Mesh) -> None:
     spare[:] = 0
 
 
-def check_cells(mesh: Mesh) -> None:
+def refuse_degenerate_cells(mesh: Mesh) -> None:
     """Refuse a mesh with coordinates that are not finite, or with a cell of no volume."""
     cells = owned_cells(mesh)
     centre = basix.geometry(mesh.basix_cell()).mean(axis=0)[None, None]

@@ -1,7 +1,6 @@
 """A mesh with named regions and boundaries."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
@@ -10,25 +9,20 @@ import numpy as np
 from dolfinx import mesh as dmesh
 
 from fracfem import checks
-from fracfem.geometry.cells import check_cells, clear_spare_coordinates, fingerprint
+from fracfem.geometry.cells import clear_spare_coordinates, fingerprint, refuse_degenerate_cells
 from fracfem.geometry.groups import Groups, Selection
 from fracfem.geometry.symmetry import Symmetry, check_symmetry
 from fracfem.parallel import reduce, require_communicators
 
 type Name = str | int
 
-
-class _CheckedMesh(NamedTuple):
-    fingerprint: int | None = None
-    slits: bool = False
-
-
-_CHECKED_MESHES: WeakKeyDictionary[dmesh.Mesh, _CheckedMesh] = WeakKeyDictionary()
+# The fingerprint that each mesh had when it was marked as checked, and whether slits are meant in it.
+_CHECKED_MESHES: WeakKeyDictionary[dmesh.Mesh, tuple[int, bool]] = WeakKeyDictionary()
 
 
 def mark_checked(mesh: dmesh.Mesh, slits: bool = False) -> None:
-    """Spare a mesh the checks of its cells until its nodes move. It is sound by design, or has had them."""
-    _CHECKED_MESHES[mesh] = _CheckedMesh(fingerprint(mesh), slits)
+    """Skip the checks of its cells until its nodes move. They are valid by design, or have been checked."""
+    _CHECKED_MESHES[mesh] = (fingerprint(mesh), slits)
 
 
 class Domain:
@@ -73,10 +67,10 @@ class Domain:
         self.symmetry = symmetry
         self.regions = Groups("region", mesh, mesh.topology.dim, cell_tags, regions or {})
         self.boundaries = Groups("boundary", mesh, mesh.topology.dim - 1, facet_tags, boundaries or {})
-        self.slits = slits or _CHECKED_MESHES.get(mesh, _CheckedMesh()).slits
-        self._given = fingerprint(mesh)
+        self.slits = slits
+        self._first_fingerprint = fingerprint(mesh)
         self.moves = 0  # How often the nodes have been found in new places.
-        self._check(self._given)
+        self._check(self._first_fingerprint)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -91,28 +85,29 @@ class Domain:
         return float(np.linalg.norm(high - low))
 
     def mark_checked(self) -> None:
-        """Spare the cells the search for overlaps, which they or their parents have had."""
+        """Skip the search for overlaps, which these cells or their parents have passed."""
         mark_checked(self.mesh, self.slits)
         self.is_checked = True
 
     def has_moved(self) -> bool:
         """Whether `mesh.geometry.x` has changed since the domain was made."""
-        return bool(reduce(self.comm, fingerprint(self.mesh) != self._given))
+        return bool(reduce(self.comm, fingerprint(self.mesh) != self._first_fingerprint))
 
     def check_if_moved(self) -> None:
-        """Judge the cells again, if their nodes have moved since they were last judged."""
-        if reduce(self.comm, fingerprint(self.mesh) != self._checked):
+        """Check the cells again, if their nodes have moved since the last check."""
+        if reduce(self.comm, fingerprint(self.mesh) != self._checked_fingerprint):
             clear_spare_coordinates(self.mesh)
             self.moves += 1
             self._check(fingerprint(self.mesh))
 
     def _check(self, current: int) -> None:
-        voucher = _CHECKED_MESHES.get(self.mesh, _CheckedMesh())
-        self.is_checked = not reduce(self.comm, current != voucher.fingerprint)
+        marked, has_slits = _CHECKED_MESHES.get(self.mesh, (None, False))
+        self.slits = self.slits or has_slits
+        self.is_checked = not reduce(self.comm, current != marked)
         if not self.is_checked:
-            check_cells(self.mesh)
+            refuse_degenerate_cells(self.mesh)
         check_symmetry(self.symmetry, self.mesh)
-        self._checked = current
+        self._checked_fingerprint = current
 
     def __repr__(self) -> str:
         topology = self.mesh.topology

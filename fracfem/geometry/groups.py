@@ -34,7 +34,7 @@ class UnknownGroupError(KeyError, ValueError):
         return str(self.args[0])
 
 
-def _checked(what: str, marker: Marker) -> Marker:
+def _with_shape_check(what: str, marker: Marker) -> Marker:
     """DOLFINx answers any other shape with `std::bad_cast`."""
 
     def marks(x: Array) -> NDArray[np.bool_]:
@@ -52,7 +52,7 @@ def _checked(what: str, marker: Marker) -> Marker:
 class Groups(Mapping[str | int, Entities]):
     """This rank's cells or facets in each group, by name and by number. Groups may overlap.
 
-    `marked` holds the markers that were given, and `marked_late` the names of those that were evaluated only
+    `markers` holds those that were given, and `marked_late` the names of those that were evaluated only
     after the nodes had moved. `left_out` says why a name in a mesh file is no group.
     """
 
@@ -69,13 +69,13 @@ class Groups(Mapping[str | int, Entities]):
         self._dim = dim
         self._groups: dict[str | int, Marker | Entities | LazyGroup] = {}
         self.left_out: Mapping[str | int, str] = {}
-        self.marked = {
-            name: _checked(f"The marker of the {kind} {name!r}", selection)
+        self.markers = {
+            name: _with_shape_check(f"The marker of the {kind} {name!r}", selection)
             for name, selection in named.items()
             if callable(selection)
         }
         self.marked_late: set[str | int] = set()
-        self._given = fingerprint(mesh) if self.marked else None
+        self._first_fingerprint = fingerprint(mesh) if self.markers else None
         if tags is not None:
             checks.instance(f"The tags of each {kind}", tags, dmesh.MeshTags, "DOLFINx MeshTags")
             if tags.dim != dim:
@@ -87,7 +87,7 @@ class Groups(Mapping[str | int, Entities]):
             if isinstance(selection, Integral):
                 self._groups[name] = self[int(selection)]
             elif callable(selection) or isinstance(selection, LazyGroup):
-                self._groups[name] = self.marked.get(name, selection)
+                self._groups[name] = self.markers.get(name, selection)
             else:
                 with collective(mesh.comm):
                     self._groups[name] = self._indices(name, selection)
@@ -99,7 +99,7 @@ class Groups(Mapping[str | int, Entities]):
                 f"The {self.kind} {name!r} must be a tag number, a lambda x: or an array of indices, not of "
                 f"{indices.dtype.name}. For a mask, give np.flatnonzero(mask)."
             )
-        # Facets that have no numbers yet cannot be judged.
+        # Facets that have no numbers yet cannot be checked.
         if indices.size and (index_maps := self._mesh.topology.index_maps(self._dim)):
             count = index_maps[0].size_local + index_maps[0].num_ghosts
             if indices.min() < 0 or indices.max() >= count:
@@ -115,14 +115,17 @@ class Groups(Mapping[str | int, Entities]):
         selection = self._groups[name]
         if not isinstance(selection, np.ndarray):
             self._mesh.topology.create_entities(self._dim)
-            if name in self.marked and reduce(self._mesh.comm, fingerprint(self._mesh) != self._given):
+            if name in self.markers and reduce(
+                self._mesh.comm, fingerprint(self._mesh) != self._first_fingerprint
+            ):
                 self.marked_late.add(name)
             with collective(self._mesh.comm):
                 if isinstance(selection, LazyGroup):
                     found = selection.find()
                 else:
                     found = dmesh.locate_entities(self._mesh, self._dim, selection)
-                selection = self._groups[name] = self._indices(name, found)
+                selection = self._indices(name, found)
+            self._groups[name] = selection
         return selection.copy()
 
     def __contains__(self, name: object) -> bool:
@@ -152,15 +155,16 @@ class Groups(Mapping[str | int, Entities]):
     def require(self, name: str | int) -> None:
         if name not in self._groups:
             known = ", ".join(map(repr, self._groups)) or "none"
-            suspects = [name] if name in self.left_out else list(self.left_out)[:5]
-            reasons = "; ".join(f"{each!r} ({self.left_out[each]})" for each in suspects)
-            hint = reasons and f" Left out of its file: {reasons}."
+            candidates = [name] if name in self.left_out else list(self.left_out)[:5]
+            reasons = "; ".join(f"{each!r} ({self.left_out[each]})" for each in candidates)
+            hint = f" Left out of its file: {reasons}." if reasons else ""
             raise UnknownGroupError(f"Unknown {self.kind} {name!r}. The domain has: {known}.{hint}")
 
     def require_disjoint(self, argument: str, names: Sequence[str | int]) -> None:
         """Refuse groups that overlap, since `argument` would have two values there."""
-        pairs = list(combinations([(name, self[name]) for name in names], 2))
-        shared = reduce(self._mesh.comm, [np.isin(a[1], b[1]).any() for a, b in pairs])
+        members = {name: self[name] for name in names}
+        pairs = list(combinations(names, 2))
+        shared = reduce(self._mesh.comm, [np.isin(members[a], members[b]).any() for a, b in pairs])
         for (a, b), overlaps in zip(pairs, shared, strict=True):
             if overlaps:
-                raise ValueError(f"{argument} is given twice where {self.kind} {a[0]!r} overlaps {b[0]!r}.")
+                raise ValueError(f"{argument} is given twice where {self.kind} {a!r} overlaps {b!r}.")

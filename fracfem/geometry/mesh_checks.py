@@ -14,68 +14,71 @@ from numpy.typing import NDArray
 
 from fracfem import diagnostics
 from fracfem.checks import Array
-from fracfem.geometry.cells import Indices, first_place, outer_facets, owned_cells
+from fracfem.geometry.cells import Indices, first_place, outer_facets, owned_cells, subentities
 from fracfem.geometry.domain import Domain, Name
 from fracfem.geometry.groups import Groups
 from fracfem.geometry.overlaps import conformity_warning
 from fracfem.parallel import collective, reduce
 
-# Unnamed cells within so many layers of the bulk of an unnamed part are its corners, and no gap.
+# Unnamed cells within this many layers of the bulk of an unnamed part are its corners, and no gap.
 _CORNER_LAYERS = 2
-# A mesher's nodes match the decimals that the user wrote to so many digits of the largest coordinate.
+# A mesher's nodes match the decimals that the user wrote to this many digits of the largest coordinate.
 _DIGITS = 10
 # On a mesh with cells below this multiple of the last of those digits, the further ones are meant.
 _CELLS_BEYOND_ROUNDING = 100
 
-# A fit solves thousands of problems on one domain, so each question is asked once.
-_ANSWERS: WeakKeyDictionary[Domain, dict[tuple, Any]] = WeakKeyDictionary()
+# A fit solves thousands of problems on one domain, so the result of each check is kept.
+_RESULTS: WeakKeyDictionary[Domain, dict[tuple, Any]] = WeakKeyDictionary()
 
 
 def check_cells(domain: Domain) -> None:
-    if not domain.is_checked and (message := _once(_cells_fault, domain, domain.moves)):
+    if not domain.is_checked and (message := _cached(_cells_warning, domain, domain.moves)):
         diagnostics.warn(message)
 
 
 def check_region(domain: Domain, name: Name) -> None:
-    if message := _once(_region_fault, domain, name):
+    if message := _cached(_region_warning, domain, name):
         diagnostics.warn(message)
 
 
 def check_boundary(domain: Domain, name: Name) -> None:
-    if message := _once(_boundary_fault, domain, name):
+    if message := _cached(_boundary_warning, domain, name):
         diagnostics.warn(message)
 
 
-def _once[T](question: Callable[..., T], domain: Domain, *arguments: Any) -> T:
-    answers = _ANSWERS.setdefault(domain, {})
-    key = (question, *arguments)
-    if key not in answers:
-        answers[key] = question(domain, *arguments)
-    return answers[key]
+def _cached[T](check: Callable[..., T], domain: Domain, *arguments: Any) -> T:
+    results = _RESULTS.setdefault(domain, {})
+    key = (check, *arguments)
+    if key not in results:
+        results[key] = check(domain, *arguments)
+    return results[key]
 
 
-def _cells_fault(domain: Domain, moves: int) -> str | None:
+def _cells_warning(domain: Domain, moves: int) -> str | None:
+    """`moves` is only a key, so that the cells are searched again once they have moved."""
     fault = conformity_warning(domain.mesh, domain.slits)
-    return fault and f"In the domain's mesh, {fault}"
+    return f"In the domain's mesh, {fault}" if fault else None
 
 
-def _emptiness(groups: Groups, name: Name, entity: str) -> str:
+def _empty_group_warning(groups: Groups, name: Name, entity: str) -> str:
     remedy = (
         f"Its marker must hold at every vertex of a {entity}, despite rounding: use np.isclose or a margin."
-        if name in groups.marked
+        if name in groups.markers
         else "Check its tags or indices."
     )
     return f"The {groups.kind} {name!r} has no {entity}s, so it counts for nothing. {remedy}"
 
 
-def _region_fault(domain: Domain, name: Name) -> str | None:
+def _region_warning(domain: Domain, name: Name) -> str | None:
     if domain.regions.is_empty(name):
-        return _emptiness(domain.regions, name, "cell")
-    return _gap_beside(domain, name) or _marker_fault(domain, domain.regions, name, domain.mesh.topology.dim)
+        return _empty_group_warning(domain.regions, name, "cell")
+    return _gap_warning(domain, name) or _marker_warning(
+        domain, domain.regions, name, domain.mesh.topology.dim
+    )
 
 
-def _marker_fault(domain: Domain, groups: Groups, name: Name, dim: int) -> str | None:
-    if name not in groups.marked:
+def _marker_warning(domain: Domain, groups: Groups, name: Name, dim: int) -> str | None:
+    if name not in groups.markers:
         return None
     marker = f"The marker of the {groups.kind} {name!r}"
     if name in groups.marked_late:
@@ -85,7 +88,8 @@ def _marker_fault(domain: Domain, groups: Groups, name: Name, dim: int) -> str |
         )
     if domain.has_moved():
         return None
-    if (place := _place(domain.mesh, dim, _lost_to_rounding(domain.mesh, groups, name, dim))) is None:
+    place = _place(domain.mesh, dim, _lost_to_rounding(domain.mesh, groups, name, dim))
+    if place is None:
         return None
     return (
         f"{marker} misses nodes at its edge by rounding, and so leaves out what lies around x = {place}. "
@@ -96,9 +100,9 @@ def _marker_fault(domain: Domain, groups: Groups, name: Name, dim: int) -> str |
 def _lost_to_rounding(mesh: dmesh.Mesh, groups: Groups, name: Name, dim: int) -> Indices:
     """What a marker would take too if the nodes had round coordinates: 0.3, and not 0.30000000000000004.
 
-    It counts only if the marker's edge follows the mesh. A lone node on a staircase is of no account.
+    It counts only if the marker's edge follows the mesh. A lone node on a staircase does not matter.
     """
-    marker = groups.marked[name]
+    marker = groups.markers[name]
     members = groups[name]
     largest = reduce(mesh.comm, np.abs(mesh.geometry.x).max(initial=0), MPI.MAX)
     decimals = _DIGITS - int(np.ceil(np.log10(largest)))
@@ -116,18 +120,19 @@ def _lost_to_rounding(mesh: dmesh.Mesh, groups: Groups, name: Name, dim: int) ->
     sizes = mesh.h(mesh.topology.dim, owned_cells(mesh))
     if reduce(mesh.comm, sizes.min(initial=np.inf), MPI.MIN) < _CELLS_BEYOND_ROUNDING * 10.0**-decimals:
         return members[:0]
-    mesh.topology.create_entities(edge_dim := max(dim - 1, 0))
+    edge_dim = max(dim - 1, 0)
+    mesh.topology.create_entities(edge_dim)
     if not reduce(mesh.comm, len(dmesh.locate_entities(mesh, edge_dim, is_missed))):
         return members[:0]
     return np.setdiff1d(dmesh.locate_entities(mesh, dim, lambda x: marker(x) | is_missed(x)), members)
 
 
-def _gap_beside(domain: Domain, name: Name) -> str | None:
-    if (gap := _once(_gap, domain)) is None:
+def _gap_warning(domain: Domain, name: Name) -> str | None:
+    if (gap := _cached(_gap, domain)) is None:
         return None
     mesh = domain.mesh
     members = domain.regions[name]
-    beside = members[gap.vertices[_vertices(mesh, mesh.topology.dim)[members]].any(axis=1)]
+    beside = members[_touching(subentities(mesh, mesh.topology.dim, 0)[members], gap.vertices)]
     if (place := _place(mesh, mesh.topology.dim, beside)) is None:
         return None
     return (
@@ -144,39 +149,39 @@ class _Gap(NamedTuple):
 
 
 def _gap(domain: Domain) -> _Gap | None:
-    """The cells of no region that form a seam, one or two cells wide, between two regions."""
+    """The cells of no region that form a strip, one or two cells wide, between two regions."""
     mesh = domain.mesh
     labels = _labels(domain)
-    free = np.flatnonzero(labels == 0)
-    if len(domain.regions) < 2 or not reduce(mesh.comm, len(free)):
+    unnamed = np.flatnonzero(labels == 0)
+    if len(domain.regions) < 2 or not reduce(mesh.comm, len(unnamed)):
         return None
-    corners = _vertices(mesh, mesh.topology.dim)[: len(labels)]
+    corners = subentities(mesh, mesh.topology.dim, 0)[: len(labels)]
     named = np.flatnonzero(labels)
-    of_free = corners.take(free, axis=0)
+    of_unnamed = corners.take(unnamed, axis=0)
     of_named = corners.take(named, axis=0)
-    is_rim = _touching(of_free, _marked(mesh, of_named))
-    rim = of_free[is_rim]
-    shore = named[_touching(of_named, _marked(mesh, rim))]
+    touches_region = _touching(of_unnamed, _vertex_mask(mesh, of_named))
+    border = of_unnamed[touches_region]
+    named_border = named[_touching(of_named, _vertex_mask(mesh, border))]
 
     # The sums of 1, label and label² pass from the regions to their vertices, and on across one cell.
     # Where the labels that arrive have a variance, they come from more than one region.
-    moments = _vertex_sums(mesh, corners[shore], labels[shore, None] ** np.arange(3.0))
-    count, total, squares = _vertex_sums(mesh, rim, moments[rim].sum(axis=1)).T
-    seam = rim[_touching(rim, count * squares > total**2)]
-    if not reduce(mesh.comm, len(seam)):
+    moments = _vertex_sums(mesh, corners[named_border], labels[named_border, None] ** np.arange(3.0))
+    count, total, squares = _vertex_sums(mesh, border, moments[border].sum(axis=1)).T
+    gap = border[_touching(border, count * squares > total**2)]
+    if not reduce(mesh.comm, len(gap)):
         return None
-    bulk = _marked(mesh, of_free[~is_rim])
+    bulk = _vertex_mask(mesh, of_unnamed[~touches_region])
     for _ in range(_CORNER_LAYERS):
-        bulk |= _marked(mesh, rim[_touching(rim, bulk)])
-    seam = seam[~_touching(seam, bulk)]
-    size = int(reduce(mesh.comm, len(seam)))
-    return _Gap(_marked(mesh, seam), size) if size else None
+        bulk |= _vertex_mask(mesh, border[_touching(border, bulk)])
+    gap = gap[~_touching(gap, bulk)]
+    size = int(reduce(mesh.comm, len(gap)))
+    return _Gap(_vertex_mask(mesh, gap), size) if size else None
 
 
 def _labels(domain: Domain) -> Indices:
     """For each own cell, the number from 1 of its last region, or 0. A region of all cells does not count."""
     index_map = domain.mesh.topology.index_map(domain.mesh.topology.dim)
-    labels = np.zeros(len(owned_cells(domain.mesh)), dtype=np.int32)
+    labels = np.zeros(index_map.size_local, dtype=np.int32)
     for label, members in enumerate(domain.regions.values(), 1):
         own = members[: np.searchsorted(members, index_map.size_local)]
         if reduce(domain.comm, len(own)) < index_map.size_global:
@@ -184,76 +189,70 @@ def _labels(domain: Domain) -> Indices:
     return labels
 
 
-def _boundary_fault(domain: Domain, name: Name) -> str | None:
+def _boundary_warning(domain: Domain, name: Name) -> str | None:
     if domain.boundaries.is_empty(name):
-        return _emptiness(domain.boundaries, name, "facet")
-    if name not in domain.boundaries.marked:
+        return _empty_group_warning(domain.boundaries, name, "facet")
+    if name not in domain.boundaries.markers:
         return None
     mesh = domain.mesh
-    dim = domain.mesh.topology.dim - 1
-    strays = _stray_facets(mesh, domain.boundaries[name])
-    if (place := _place(mesh, dim, strays)) is None:
-        return _marker_fault(domain, domain.boundaries, name, dim)
+    dim = mesh.topology.dim - 1
+    accidental = _accidental_facets(mesh, domain.boundaries[name])
+    if (place := _place(mesh, dim, accidental)) is None:
+        return _marker_warning(domain, domain.boundaries, name, dim)
+    count = int(reduce(mesh.comm, len(accidental)))
     return (
-        f"The marker of the boundary {name!r} holds at all vertices of {int(reduce(mesh.comm, len(strays)))} "
+        f"The marker of the boundary {name!r} holds at all vertices of {count} "
         f"facets that cut through the interior, as at x = {place}, and so takes them too. For exterior "
         "facets only, give the indices from dolfinx.mesh.locate_entities_boundary. If these are meant, give "
         "those from locate_entities."
     )
 
 
-def _stray_facets(mesh: dmesh.Mesh, members: Indices) -> Indices:
+def _accidental_facets(mesh: dmesh.Mesh, members: Indices) -> Indices:
     """Interior facets that a marker seems to have taken by accident.
 
     A surface drawn through the interior encloses no cell, and leaves the boundary that it meets. A marker
     that cuts a corner, or has too wide a margin, does one or the other.
     """
-    topology = mesh.topology
     dim = mesh.topology.dim
-    own = members[members < topology.index_map(dim - 1).size_local]
+    own = members[members < mesh.topology.index_map(dim - 1).size_local]
     is_outer = np.isin(own, outer_facets(mesh))
     inner = own[~is_outer]
-    corners = _vertices(mesh, dim - 1)
+    corners = subentities(mesh, dim - 1, 0)
     inner_count, outer_count = reduce(mesh.comm, [len(inner), int(is_outer.sum())])
     if inner_count == 0:
         return inner
-    cells = _vertices(mesh, dim)[owned_cells(mesh)]
-    enclosed = cells[_marked(mesh, corners[own])[cells].all(axis=1)]
-    encloses = _marked(mesh, enclosed)[corners[inner]].all(axis=1)
+    cells = subentities(mesh, dim, 0)[owned_cells(mesh)]
+    enclosed = cells[_vertex_mask(mesh, corners[own])[cells].all(axis=1)]
+    encloses = _vertex_mask(mesh, enclosed)[corners[inner]].all(axis=1)
     if outer_count:
-        return inner[encloses | _marked(mesh, corners[own[is_outer]])[corners[inner]].all(axis=1)]
+        return inner[encloses | _vertex_mask(mesh, corners[own[is_outer]])[corners[inner]].all(axis=1)]
     # A solid block in the interior encloses cells throughout, and is meant to.
     return inner[encloses & (2 * reduce(mesh.comm, int(encloses.sum())) < inner_count)]
-
-
-def _vertices(mesh: dmesh.Mesh, dim: int) -> Indices:
-    """With the shape (entity, vertex)."""
-    mesh.topology.create_connectivity(dim, 0)
-    count = 2**dim if mesh.topology.cell_type.name in ("quadrilateral", "hexahedron") else dim + 1
-    return mesh.topology.connectivity(dim, 0).array.reshape(-1, count)
 
 
 def _vertex_sums(mesh: dmesh.Mesh, corners: Indices, values: Array) -> Array:
     """For each vertex, the sum over all ranks of the rows of `values` whose entities hold it."""
     sums = la.vector(mesh.topology.index_map(0), values.shape[1])
     np.add.at(sums.array.reshape(-1, values.shape[1]), corners, values[:, None])
-    return _shared(sums).reshape(-1, values.shape[1])
+    return _summed_over_ranks(sums).reshape(-1, values.shape[1])
 
 
-def _marked(mesh: dmesh.Mesh, corners: Indices) -> NDArray[np.bool_]:
+def _vertex_mask(mesh: dmesh.Mesh, corners: Indices) -> NDArray[np.bool_]:
     """Whether any rank has each vertex among its `corners`."""
     marks = la.vector(mesh.topology.index_map(0))
     marks.array[corners.ravel()] = 1
-    return _shared(marks) > 0
+    return _summed_over_ranks(marks) > 0
 
 
-def _shared(vector: la.Vector) -> Array:
+def _summed_over_ranks(vector: la.Vector) -> Array:
     vector.scatter_reverse(la.InsertMode.add)
     vector.scatter_forward()
     return vector.array.copy()
 
 
 def _touching(corners: Indices, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """Whether each entity has a marked vertex."""
     return np.logical_or.reduce([marked.take(column) for column in corners.T])
 
 

@@ -8,13 +8,14 @@ import numpy as np
 
 from fracfem.algebra.storage import TooLargeError, require_memory
 
-# Peak bytes for each cell, measured on a million simplices. DOLFINx takes 210 in 1D and 300 in 3D, on the
-# rank that first holds a cell. Sending the cell to its owner adds 130 to 190.
+# The peak bytes a cell of a mesh that is written down in slabs, measured on a million simplices.
 _BYTES_IN_SLABS = 150
+# DOLFINx takes 210 bytes a cell in 1D and 300 in 3D, on the rank that first holds the cell.
 _BYTES_TO_BUILD = 300
+# Sending a cell to its owner adds 130 to 190 bytes.
 _BYTES_TO_SEND = 150
 # DOLFINx lists the vertices of a rank's cells in one array, with offsets of 32 bits.
-_MOST_ENTRIES = np.iinfo(np.int32).max
+_MAX_ENTRIES = np.iinfo(np.int32).max
 
 
 def require_room_for_slabs(comm: MPI.Comm, cells: int, vertices_per_cell: int) -> None:
@@ -33,7 +34,7 @@ def require_room_for_mesh(comm: MPI.Comm, cells: int, vertices_per_cell: int, *,
 
 
 def _require_indices(cells: int, held: int, vertices_per_cell: int) -> None:
-    if held > (most := _MOST_ENTRIES // vertices_per_cell):
+    if held > (most := _MAX_ENTRIES // vertices_per_cell):
         # A Decimal can be printed at any size, where a float overflows.
         raise TooLargeError(
             f"A mesh of {Decimal(cells):.3g} cells is too large for the memory of a rank, which would hold "

@@ -1,4 +1,4 @@
-"""Sharing the cells of a new mesh among the ranks, whichever graph partitioner DOLFINx was built with."""
+"""Distributing the cells of a new mesh, whichever graph partitioner DOLFINx was built with."""
 
 from collections.abc import Callable
 
@@ -9,7 +9,7 @@ from dolfinx import cpp
 from dolfinx import mesh as dmesh
 
 # With few cells for each rank there is no cut worth finding, and METIS prints complaints while it tries.
-_FEWEST_CELLS_A_RANK = 8
+_MIN_CELLS_PER_RANK = 8
 
 
 def cell_partitioner(comm: MPI.Comm, cells_per_facet: int = 2) -> Callable | None:
@@ -29,7 +29,7 @@ def _partition(
     cells, links = np.array(comm.allgather((graph.num_nodes, len(graph.array)))).T
     # ParMETIS fails on a rank that holds cells, of which none has a neighbour.
     has_rank_without_links = np.any((cells > 0) & (links == 0))
-    if cells.sum() >= _FEWEST_CELLS_A_RANK * parts and not has_rank_without_links:
+    if cells.sum() >= _MIN_CELLS_PER_RANK * parts and not has_rank_without_links:
         return cpp.graph.partitioner()(comm, parts, graph, ghosting)
 
     # Otherwise each rank gets an equal run of consecutive cells.

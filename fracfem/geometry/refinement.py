@@ -16,15 +16,15 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from fracfem.checks import Array
-from fracfem.geometry.cells import Indices, coordinate_element, nodes, owned_cells, tabulate
+from fracfem.geometry.cells import Indices, coordinate_element, nodes, owned_cells, subentities, tabulate
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.partition import cell_partitioner
 from fracfem.parallel import lasting
 
-# An edge below this share of the largest coordinate is left whole: rounding would take its last digits.
+# An edge below this fraction of the largest coordinate is left whole: rounding would take its last digits.
 _SHORTEST_EDGE = 1e-11
-# No point of a simplex is farther from its centre than this share of its longest edge.
-_REACH = 0.76
+# No point of a simplex is farther from its centre than this fraction of its longest edge.
+_MAX_RADIUS = 0.76
 
 
 def require_refinable(domain: Domain) -> None:
@@ -47,7 +47,7 @@ class RootCells:
         self.dim = mesh.topology.dim
         self._own = owned_cells(mesh)
         self.nodes = self.gather(nodes(mesh, self._own))  # (cell, node, axis)
-        vertices = mesh.topology.connectivity(self.dim, 0).array.reshape(-1, self.dim + 1)[self._own]
+        vertices = subentities(mesh, self.dim, 0)[self._own]
         numbers = mesh.topology.index_map(0).local_to_global(vertices.ravel())
         self.cells = self.gather(numbers.reshape(vertices.shape).astype(np.int64))
 
@@ -64,7 +64,7 @@ class RootCells:
     def boundaries(self) -> dict:
         """For each name, whether each (cell, local facet) is in it."""
         groups = self.domain.boundaries
-        facets = _facets(self.domain.mesh)
+        facets = _opposite_facets(self.domain.mesh)
         return {name: self.gather(groups.mask(name)[facets]) for name in groups}
 
     @cached_property
@@ -145,13 +145,14 @@ class Leaves:
         rows = np.flatnonzero((counts > 0) | (grading > 0))
         while len(rows):
             ends = cells[rows][:, pairs]  # (cell, edge, end)
-            keys = _keys(ends)
+            keys = _edge_keys(ends)
             lengths = np.linalg.norm(x[ends[..., 0]] - x[ends[..., 1]], axis=2)
             longest = lengths.max(axis=1)
             if (graded := rows[grading[rows] > 0]).size:
                 grading[graded] *= _is_near(x[cells[graded]], points)
             is_wanted = ((counts[rows] > 0) | (grading[rows] > 0)) & (longest > shortest)
             chosen = is_wanted | split.holds(keys).any(axis=1)
+            # The keys break ties between equally long edges, alike in all cells.
             edge = np.where(lengths == longest[:, None], keys, -1).argmax(axis=1)[chosen]
             rows = rows[chosen]
             first, second = pairs[edge].T
@@ -161,28 +162,32 @@ class Leaves:
             new = len(cells) + np.arange(len(rows))
             counts[rows] -= 1
             grading[rows] -= 1
-            cells, root, counts, grading = (
-                _with_copies(each, rows) for each in (cells, root, counts, grading)
-            )
+            cells = _with_copies(cells, rows)
+            root = _with_copies(root, rows)
+            counts = _with_copies(counts, rows)
+            grading = _with_copies(grading, rows)
             corners = _with_copies(corners, rows)
-            corners[rows, first] = corners[new, second] = (corners[rows, first] + corners[rows, second]) / 2
-            cells[rows, first] = cells[new, second] = middle
+            corners[rows, first] = (corners[rows, first] + corners[rows, second]) / 2
+            corners[new, second] = corners[rows, first]
+            cells[rows, first] = middle
+            cells[new, second] = middle
 
             # Only a cell that shares an edge with a new one can need halving next.
             is_touched = np.zeros(len(x), dtype=np.int8)
-            is_touched[cells[rows]] = is_touched[cells[new]] = 1
+            is_touched[cells[rows]] = 1
+            is_touched[cells[new]] = 1
             rows = np.flatnonzero(is_touched[cells] @ np.ones(cells.shape[1], dtype=np.int8) >= 2)
         return replace(self, x=x, cells=cells, root=root, corners=corners)
 
     def distributed(self) -> Refined:
-        """A domain with the groups and the symmetry of the given one, shared evenly among its ranks."""
+        """A domain with the groups and the symmetry of the given one, distributed evenly among its ranks."""
         given = self.roots.domain
-        links = self.roots.cells_per_facet
         comm = given.comm
-        element = given.mesh.ufl_domain().ufl_coordinate_element()
+        element = ufl.Mesh(given.mesh.ufl_domain().ufl_coordinate_element())
+        max_cells = self.roots.cells_per_facet
         cells, x = self._nodes() if comm.rank == 0 else (np.zeros((0, self.roots.nodes.shape[1])), self.x[:0])
         x = x[:, : given.mesh.geometry.dim]
-        mesh = dmesh.create_mesh(comm, cells, ufl.Mesh(element), x, cell_partitioner(comm, links), links)
+        mesh = dmesh.create_mesh(comm, cells, element, x, cell_partitioner(comm, max_cells), max_cells)
 
         rows = np.asarray(mesh.topology.original_cell_index)
         root = self.root[rows]
@@ -192,7 +197,7 @@ class Leaves:
             # Facet j is opposite vertex j. It lies on the root's facet k if coordinate k is 0 at all others.
             is_off = self.corners[rows] > 0
             cell, facet, side = np.nonzero(is_off.sum(axis=1, keepdims=True) == is_off)
-            numbers = _facets(mesh)[cell, facet]
+            numbers = _opposite_facets(mesh)[cell, facet]
             boundaries = {name: numbers[on[root[cell], side]] for name, on in self.roots.boundaries.items()}
         domain = Domain(
             mesh, regions=regions, boundaries=boundaries, symmetry=given.symmetry, slits=given.slits
@@ -211,7 +216,7 @@ class Leaves:
         element = coordinate_element(self.roots.domain.mesh)
         if element.degree == 1:
             return self.cells, self.x
-        keys = _keys(self.cells[:, basix.topology(element.cell_type)[1]])
+        keys = _edge_keys(self.cells[:, basix.topology(element.cell_type)[1]])
         edges = np.unique(keys, return_inverse=True)[1].reshape(keys.shape)
         cells = np.hstack([self.cells, len(self.x) + edges])
         x = np.zeros((cells.max() + 1, 3))
@@ -245,7 +250,7 @@ def _with_copies(array: NDArray, rows: Indices) -> NDArray:
     return np.concatenate([array, array[rows]])
 
 
-def _keys(ends: Indices) -> Indices:
+def _edge_keys(ends: Indices) -> Indices:
     """One number for each edge, whichever way it runs."""
     return np.minimum(ends[..., 0], ends[..., 1]) << 32 | np.maximum(ends[..., 0], ends[..., 1])
 
@@ -254,12 +259,11 @@ def _is_near(corners: Array, points: Array) -> NDArray[np.bool_]:
     if len(points) == 0:
         return np.zeros(len(corners), dtype=bool)
     longest = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3).max(axis=(1, 2))
-    return KDTree(points).query(corners.mean(axis=1))[0] <= _REACH * longest
+    return KDTree(points).query(corners.mean(axis=1))[0] <= _MAX_RADIUS * longest
 
 
-def _facets(mesh: dmesh.Mesh) -> Indices:
+def _opposite_facets(mesh: dmesh.Mesh) -> Indices:
     """By (cell, the vertex opposite). In an interval, facet j is vertex j itself."""
     dim = mesh.topology.dim
-    mesh.topology.create_connectivity(dim, dim - 1)
-    facets = mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)
+    facets = subentities(mesh, dim, dim - 1)
     return facets[:, ::-1] if dim == 1 else facets

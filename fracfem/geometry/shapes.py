@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from fracfem import arrays, checks
 from fracfem.checks import Array
-from fracfem.geometry.cells import Indices
+from fracfem.geometry.cells import Indices, subentities
 from fracfem.geometry.domain import Domain, Name, mark_checked
 from fracfem.geometry.groups import Entities, LazyGroup
 from fracfem.geometry.mesh_memory import require_room_for_mesh, require_room_for_slabs
@@ -36,7 +36,7 @@ class Box(Domain):
         self,
         mesh: dmesh.Mesh,
         places: Array | None = None,
-        regions: Mapping[Name, Entities] | None = None,
+        regions: Mapping[Name, Any] | None = None,
         symmetry: Symmetry = None,
     ) -> None:
         x = mesh.geometry.x
@@ -77,8 +77,7 @@ def _facets_on(mesh: dmesh.Mesh, sides: NDArray[np.uint8]) -> tuple[Indices, Ind
 def _numbered_facets(mesh: dmesh.Mesh, sides: NDArray[np.uint8], bit: int) -> Entities:
     dim = mesh.topology.dim
     cells, local = _facets_on(mesh, sides & np.uint8(bit))
-    mesh.topology.create_connectivity(dim, dim - 1)
-    return mesh.topology.connectivity(dim, dim - 1).array.reshape(-1, dim + 1)[cells, local]
+    return subentities(mesh, dim, dim - 1)[cells, local]
 
 
 def _unit_mesh(comm: MPI.Comm, counts: Sequence[int]) -> dmesh.Mesh:
@@ -164,8 +163,10 @@ def interval(
     if ends.ndim != 1 or len(ends) < 2 or (np.diff(ends) <= 0).any():
         raise ValueError(f"edges must be two or more numbers that increase, such as [0, 1], not {edges!r}.")
     layers = len(ends) - 1
-    counts = [checks.integer("n", each) for each in _each("n", n, layers, "layer")]
-    ratios = [checks.number("grading", each, above=0) for each in _each("grading", grading, layers, "layer")]
+    counts = [checks.integer("n", each) for each in _one_for_each("n", n, layers, "layer")]
+    ratios = [
+        checks.number("grading", each, above=0) for each in _one_for_each("grading", grading, layers, "layer")
+    ]
     require_room_for_mesh(comm, sum(counts), 2, from_rank_0=True)  # The nodes alone may be too many.
     nodes = np.concatenate([*map(_graded, ends[:-1], ends[1:], counts, ratios), ends[-1:]])
     if (flat := np.diff(nodes) <= 4 * np.spacing(np.abs(nodes[1:]))).any():
@@ -173,8 +174,11 @@ def interval(
             f"The cells at x = {nodes[1:][flat][0]:g} are too small to tell from rounding. "
             "Use fewer, or a grading nearer to 1."
         )
-    names = [] if regions is None else [regions] if isinstance(regions, str) else regions
-    names = names.tolist() if hasattr(names, "tolist") else names
+    names: Any = [] if regions is None else regions
+    if isinstance(names, str):
+        names = [names]
+    elif hasattr(names, "tolist"):
+        names = names.tolist()
     checks.instance("regions", names, Sequence, "a list of names, one for each layer")
     if regions is not None and len(names) != layers:
         raise ValueError(f"regions must have one name for each of the {layers} layers, not {regions!r}.")
@@ -185,9 +189,8 @@ def interval(
     cells = {}
     for name in names:
         checks.instance("Each of regions", name, str | int | np.integer, "a name or a number")
-        cells[name] = np.flatnonzero(np.array([each == name for each in names])[layer_of_cell]).astype(
-            np.int32
-        )
+        is_in_region = np.array([each == name for each in names])
+        cells[name] = np.flatnonzero(is_in_region[layer_of_cell])
     return Box(mesh, nodes[numbers, None], cells, symmetry)
 
 
@@ -242,13 +245,13 @@ def _stretched(dim: int, lower: Any, upper: Any, n: Any, symmetry: Symmetry, com
         raise ValueError(
             f"lower and upper must have {dim} coordinates, each less in lower, not {lower!r} and {upper!r}."
         )
-    mesh = _unit_mesh(comm, [checks.integer("n", each) for each in _each("n", n, dim, "direction")])
-    share = mesh.geometry.x[:, :dim]
+    mesh = _unit_mesh(comm, [checks.integer("n", each) for each in _one_for_each("n", n, dim, "direction")])
+    fraction = mesh.geometry.x[:, :dim]
     # The far sides lie exactly where they were asked to, so that markers may test them with ==.
-    return Box(mesh, np.where(share > 1 - 1e-12, high, low + share * (high - low)), symmetry=symmetry)
+    return Box(mesh, np.where(fraction > 1 - 1e-12, high, low + fraction * (high - low)), symmetry=symmetry)
 
 
-def _each(name: str, value: Any, count: int, part: str) -> list[Any]:
+def _one_for_each(name: str, value: Any, count: int, part: str) -> list[Any]:
     values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value] * count
     if len(values) != count:
         raise ValueError(f"{name} must be one number, or one for each {part}, of which there are {count}.")

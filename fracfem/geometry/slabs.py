@@ -40,9 +40,9 @@ def slab_mesh(comm: MPI.Comm, dim: int, n: int) -> dmesh.Mesh:
     cells += (cell_numbers // per_layer * plane)[:, None]
 
     ranges = np.r_[layers[:-1], n + 1] * plane
-    rim = np.unique(cells[(high - low - 1) * per_layer :])
+    near_faces = np.unique(cells[(high - low - 1) * per_layer :])
     vertex_map, vertices = _index_map(
-        comm, ranges, rim[(rim < ranges[comm.rank]) | (rim >= ranges[comm.rank + 1])]
+        comm, ranges, near_faces[(near_faces < ranges[comm.rank]) | (near_faces >= ranges[comm.rank + 1])]
     )
     local = np.empty(np.ptp(vertices) + 1, dtype=np.int32)
     local[vertices - vertices.min()] = np.arange(len(vertices))

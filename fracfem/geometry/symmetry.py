@@ -16,9 +16,9 @@ type Symmetry = Literal["cylindrical", "spherical"] | None
 
 # The power of r in the weight of every integral.
 POWER: dict[Symmetry, int] = {None: 0, "cylindrical": 1, "spherical": 2}
-# A radius below this share of its cell's radial extent is 0 but for rounding.
+# A radius below this fraction of its cell's radial extent is 0 but for rounding.
 _ON_AXIS = 1e-8
-# Files in single precision put nodes of the axis this far to its wrong side, as a share of the radius.
+# Files in single precision put nodes of the axis this far to its wrong side, as a fraction of the radius.
 _PAST_AXIS = 1e-6
 
 

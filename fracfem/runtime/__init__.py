@@ -34,7 +34,7 @@ def _require_real_doubles() -> None:
 
 def _start() -> None:
     _require_fenicsx()
-    if "mpi4py.MPI" not in sys.modules and (message := launch.foreign_launcher(os.environ)):
+    if "mpi4py.MPI" not in sys.modules and (message := launch.launcher_mismatch_warning(os.environ)):
         warnings.warn(message, stacklevel=2)
     from mpi4py import MPI  # Loads the MPI library, which the DOLFINx wheel cannot find by itself.
 

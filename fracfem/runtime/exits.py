@@ -8,10 +8,14 @@ from types import CodeType, TracebackType
 
 from mpi4py import MPI
 
-_GRACE = 3.0  # Seconds for the other ranks to reach the same failure.
-_FORWARDING = 0.2  # Seconds for the launcher, which drops output that it has not forwarded yet.
-_FAILING_TAG = 32767  # The largest tag that every MPI allows, and so the least likely to be the user's.
-_UNRESERVED_TOOLS = (3, 4)  # The ids of sys.monitoring that are not meant for debuggers and profilers.
+# The seconds that a failing rank waits for the others to reach the same failure.
+_WAIT_FOR_RANKS = 3.0
+# The seconds before an abort, since the launcher drops output that it has not forwarded yet.
+_WAIT_FOR_OUTPUT = 0.2
+# The largest tag that every MPI allows, and so the least likely to be the user's.
+_FAILING_TAG = 32767
+# The ids of sys.monitoring that are not meant for debuggers and profilers.
+_UNRESERVED_TOOLS = (3, 4)
 
 
 def abort_on_uncaught_errors() -> None:
@@ -21,9 +25,9 @@ def abort_on_uncaught_errors() -> None:
     def report_and_abort(
         kind: type[BaseException], error: BaseException, trace: TracebackType | None
     ) -> None:
-        # Most errors strike all ranks. The lowest then ends the job before the others repeat its message.
+        # Most errors occur on all ranks. The lowest then ends the job before the others repeat its message.
         if world.rank > 0:
-            time.sleep(_GRACE * (1 + world.rank / world.size))
+            time.sleep(_WAIT_FOR_RANKS * (1 + world.rank / world.size))
         try:
             report(kind, error, trace)
         finally:
@@ -33,7 +37,7 @@ def abort_on_uncaught_errors() -> None:
 
 
 def abort_on_lone_exits() -> None:
-    """A `SystemExit` passes no hook, and `atexit` gets no status. So watch it leave the last frame."""
+    """A `SystemExit` passes no hook, and `atexit` gets no status. So note when it leaves the last frame."""
     monitoring = sys.monitoring
     tool = next((tool for tool in _UNRESERVED_TOOLS if monitoring.get_tool(tool) is None), None)
     if tool is None:
@@ -64,7 +68,7 @@ def _neighbour_fails_too() -> bool:
         world.Isend(b"", (world.rank + 1) % world.size, _FAILING_TAG),
         world.Irecv(bytearray(), (world.rank - 1) % world.size, _FAILING_TAG),
     ]
-    deadline = time.monotonic() + _GRACE
+    deadline = time.monotonic() + _WAIT_FOR_RANKS
     while not MPI.Request.Testall(requests):
         if time.monotonic() > deadline:
             return False
@@ -76,6 +80,6 @@ def _abort(status: int) -> None:
     try:
         sys.stdout.flush()
         sys.stderr.flush()
-        time.sleep(_FORWARDING)
+        time.sleep(_WAIT_FOR_OUTPUT)
     finally:
         MPI.COMM_WORLD.Abort(status)

@@ -1,7 +1,7 @@
 """Keeping the cache of compiled forms usable after a run was killed, and where it cannot be written.
 
 FFCx takes a module's `.c` file for a lock, and its `.c.cached` file for the sign that it is ready. A run that
-is killed between the two leaves a lock that nobody lifts. So whoever compiles also holds a lock of the
+is killed between the two leaves a lock that nobody releases. So whoever compiles also holds a lock of the
 system's, which ends with the process, and the next holder clears what it finds unfinished. FFCx has no hook
 for this, so three of its functions are wrapped.
 """
@@ -28,53 +28,43 @@ _LOADED: dict[tuple[Path, str], tuple[Any, Any]] = {}
 def guard_compilation() -> None:
     look_up = jit.get_cached_module
 
-    def claim_and_look_up(module_name: str, object_names: list[str], cache_dir: Path, timeout: int) -> Any:
+    def lock_and_look_up(module_name: str, object_names: list[str], cache_dir: Path, timeout: int) -> Any:
         if (key := (cache_dir, module_name)) in _LOADED:
             return _LOADED[key]
         # A read-only cache, or a file system without locks, is left to FFCx.
         with suppress(OSError):
             if locks := getattr(_compilation, "locks", None):
-                _claim(Path(cache_dir) / f"{module_name}.c", timeout, locks)
+                _lock_module(Path(cache_dir) / f"{module_name}.c", timeout, locks)
         objects, module = look_up(module_name, object_names, cache_dir, timeout)
         if objects is not None:
             _LOADED[key] = objects, module
         return objects, module
 
-    jit.get_cached_module = claim_and_look_up
-    jit.compile_forms = _with_spare_cache(_releasing_locks(jit.compile_forms))
-    jit.compile_expressions = _with_spare_cache(_releasing_locks(jit.compile_expressions))
+    jit.get_cached_module = lock_and_look_up
+    jit.compile_forms = _guarded(jit.compile_forms)
+    jit.compile_expressions = _guarded(jit.compile_expressions)
 
 
-def _with_spare_cache(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
-    """The usual cache is tried first even if it is read-only, since it may hold the form already."""
+def _guarded(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
+    """Adds the release of locks, a cache that can be written, and a clear error if there is no compiler."""
 
     @functools.wraps(compile_objects)
-    def compile_anywhere(*arguments: Any, **options: Any) -> Any:
+    def guarded(*arguments: Any, **options: Any) -> Any:
         try:
-            return compile_objects(*arguments, **options)
+            with ExitStack() as _compilation.locks:
+                return compile_objects(*arguments, **options)
         except Exception:
-            if options.get("cache_dir") is None or is_writable(Path(options["cache_dir"])):
+            # The usual cache is tried first even if it is read-only, since it may hold the form already.
+            cache = options.get("cache_dir")
+            if cache is None or is_writable(Path(cache)) or cache == private_folder() / "fenics":
                 require_compiler()
                 raise
-        try:
-            return compile_objects(*arguments, **options | {"cache_dir": private_folder() / "fenics"})
-        except Exception:
-            require_compiler()
-            raise
+        return guarded(*arguments, **options | {"cache_dir": private_folder() / "fenics"})
 
-    return compile_anywhere
+    return guarded
 
 
-def _releasing_locks(compile_objects: Callable[..., Any]) -> Callable[..., Any]:
-    @functools.wraps(compile_objects)
-    def compile_and_release(*arguments: Any, **options: Any) -> Any:
-        with ExitStack() as _compilation.locks:
-            return compile_objects(*arguments, **options)
-
-    return compile_and_release
-
-
-def _claim(source: Path, timeout: float, locks: ExitStack) -> None:
+def _lock_module(source: Path, timeout: float, locks: ExitStack) -> None:
     """Wait for whoever compiles `source`. Unless it is ready then, remove it."""
     ready = source.with_suffix(".c.cached")
     lock = source.with_suffix(".lock")

@@ -14,10 +14,10 @@ _LAUNCHERS = {
     "PMI_SIZE": ("mpirun or srun", f"{_OTHER_MPI} {_NO_PMI}"),
     "SLURM_STEP_NUM_TASKS": ("srun", _NO_PMI),
 }
-_LONGEST_VERSION = 2**15  # MPICH's MPI_MAX_LIBRARY_VERSION_STRING is 8192, and Open MPI's is less.
+_MAX_VERSION_LENGTH = 2**15  # MPICH's MPI_MAX_LIBRARY_VERSION_STRING is 8192, and Open MPI's is less.
 
 
-def foreign_launcher(environment: Mapping[str, str]) -> str | None:
+def launcher_mismatch_warning(environment: Mapping[str, str]) -> str | None:
     """Before MPI starts: a warning, if it is an MPICH that will abort because the launcher speaks PMIx."""
     if "PMIX_NAMESPACE" not in environment or "PMI_RANK" in environment or "PMI_PORT" in environment:
         return None
@@ -32,7 +32,7 @@ def foreign_launcher(environment: Mapping[str, str]) -> str | None:
 
 def _library_version() -> str:
     """Importing mpi4py.MPI would start MPI. Loading it as a plain library does not."""
-    version = ctypes.create_string_buffer(_LONGEST_VERSION)
+    version = ctypes.create_string_buffer(_MAX_VERSION_LENGTH)
     try:
         spec = find_spec("mpi4py.MPI")
         library = ctypes.CDLL(spec.origin if spec else None)

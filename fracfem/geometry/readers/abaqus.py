@@ -24,23 +24,26 @@ from fracfem.geometry.readers.contents import (
     Contents,
     Numbering,
     distinct,
+    highest_dim,
     reordered,
     rows_by_tag,
 )
 from fracfem.geometry.readers.single_cell_type import label_sets
 from fracfem.geometry.readers.text import numbers_in
 
-_NOTHING: Indices = np.empty(0, np.int64)
+_NO_ROWS: Indices = np.empty(0, np.int64)
 _MESH_KEYWORDS = ("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE")
 _FACET_SHAPES = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 # A member of a surface is `_SIDES × element + side`. Sides 1 to 6 are faces.
 _SIDES = 8
-_WHOLE = 0
-_FREE = 7
+# The side that stands for the element itself, as in a shell.
+_WHOLE_ELEMENT = 0
+# The side that stands for all faces that no other element has.
+_FREE_FACES = 7
 
 
 @dataclass
-class _Set:
+class _NamedSet:
     """Rows of the whole model's nodes or elements, or sides of its elements."""
 
     name: str
@@ -49,7 +52,7 @@ class _Set:
     @property
     def members(self) -> Indices:
         if len(self.parts) != 1:
-            self.parts = [distinct(np.concatenate([_NOTHING, *self.parts]))]
+            self.parts = [distinct(np.concatenate([_NO_ROWS, *self.parts]))]
         return self.parts[0]
 
 
@@ -60,7 +63,7 @@ class _Scope:
     name: str
     numberings: dict[str, Numbering]
     starts: dict[str, int]
-    sets: dict[tuple[str, str], _Set] = field(default_factory=dict)
+    sets: dict[tuple[str, str], _NamedSet] = field(default_factory=dict)
 
     def rows(self, keyword: str, numbers: Indices) -> Indices:
         return self.starts[keyword] + self.numberings[keyword].rows(numbers)
@@ -101,12 +104,15 @@ def _scopes(cards: list[Card]) -> list[tuple[str, list[Card], Card | None]]:
     """The name, cards and placement of each instance, and last of the model, which may refer to them."""
     parts: dict[str, list[Card]] = {}
     instances: list[list[Card]] = []
-    current = model = list[Card]()
+    model: list[Card] = []
+    current = model
     for card in cards:
         if card.keyword == "PART":
-            current = parts[card.options.get("NAME", "").upper()] = [card]
+            current = [card]
+            parts[card.options.get("NAME", "").upper()] = current
         elif card.keyword == "INSTANCE":
-            instances.append(current := [card])
+            current = [card]
+            instances.append(current)
         elif card.keyword in ("ENDPART", "ENDINSTANCE"):
             current = model
         elif card.keyword in (*_MESH_KEYWORDS, "SYSTEM"):
@@ -131,10 +137,11 @@ def _scopes(cards: list[Card]) -> list[tuple[str, list[Card], Card | None]]:
 def _placed(points: Array, instance: Card) -> Array:
     """A translation, and then a rotation in degrees about the axis through two points."""
     try:
-        rows = [[float(word) for word in row] for row in instance.rows] or [[]]
+        rows = [list(map(float, row)) for row in instance.rows] or [[]]
         points = points + np.pad(rows[0], (0, 3 - len(rows[0])))
         if len(rows) > 1:
-            ((*ends, angle),) = rows[1:]
+            (rotation,) = rows[1:]
+            *ends, angle = rotation
             start, end = np.reshape(ends, (2, 3))
             with np.errstate(all="raise"):
                 turn = angle * (end - start) / np.linalg.norm(end - start)
@@ -150,16 +157,18 @@ class _AbaqusModel:
     def __init__(self) -> None:
         self._points: list[Array] = []
         self._tables: list[tuple[ElementKind, Indices]] = []
-        self._firsts = [0]  # Each table's first row, and the number of all elements.
+        self._table_starts = [0]  # Each table's first row, and the number of all elements.
         self._scopes: dict[str, _Scope] = {}
         self._warnings: list[str] = []
-        self._node_count = self._member_count = self._set_count = 0
+        self._node_count = 0
+        self._member_count = 0
+        self._set_count = 0
 
     def add_scope(self, name: str, cards: list[Card], placement: Card | None) -> None:
         if name.upper() in self._scopes:
             raise ValueError(f"it defines the instance {name!r} twice.")
         # Sets may precede what they list, so all nodes and elements come first.
-        node_numbers = [_NOTHING]
+        node_numbers = [_NO_ROWS]
         points = [np.empty((0, 3))]
         tables: dict[ElementKind, list[Indices]] = defaultdict(list)
         defined: dict[int, Indices] = {}
@@ -179,15 +188,15 @@ class _AbaqusModel:
         element_numbers = [table[:, 0] for alike in tables.values() for table in alike]
         numberings = {
             "NSET": Numbering("node", np.concatenate(node_numbers)),
-            "ELSET": Numbering("element", np.concatenate([_NOTHING, *element_numbers])),
+            "ELSET": Numbering("element", np.concatenate([_NO_ROWS, *element_numbers])),
         }
-        scope = _Scope(name, numberings, {"NSET": self._node_count, "ELSET": self._firsts[-1]})
+        scope = _Scope(name, numberings, {"NSET": self._node_count, "ELSET": self._table_starts[-1]})
         self._scopes[name.upper()] = scope
         self._points.append(_placed(np.vstack(points), placement) if placement else np.vstack(points))
         self._node_count += len(self._points[-1])
         for kind, alike in tables.items():
             self._tables.append((kind, scope.rows("NSET", np.concatenate(alike)[:, 1:])))
-            self._firsts.append(self._firsts[-1] + len(self._tables[-1][1]))
+            self._table_starts.append(self._table_starts[-1] + len(self._tables[-1][1]))
 
         for index, card in enumerate(cards):
             if index in defined:
@@ -204,9 +213,9 @@ class _AbaqusModel:
         self._member_count += len(members)
         self._set_count += (keyword, name.upper()) not in scope.sets
         limits.require(self._set_count, limits.GROUPS, "sets")
-        limit = limits.members(self._node_count + self._firsts[-1])
+        limit = limits.members(self._node_count + self._table_starts[-1])
         limits.require(self._member_count, limit, "or more members of sets")
-        scope.sets.setdefault((keyword, name.upper()), _Set(name)).parts.append(members)
+        scope.sets.setdefault((keyword, name.upper()), _NamedSet(name)).parts.append(members)
 
     def _instance(self, name: str) -> _Scope:
         if name.upper() not in self._scopes:
@@ -240,7 +249,7 @@ class _AbaqusModel:
         name = card.options.get(card.keyword)
         if not name:
             raise ValueError(f"it is truncated or damaged: a *{card.keyword} has no name.")
-        self._add(scope, card.keyword, name, _NOTHING)
+        self._add(scope, card.keyword, name, _NO_ROWS)
         for members in self._members(scope, card):
             self._add(scope, card.keyword, name, members)
 
@@ -248,7 +257,7 @@ class _AbaqusModel:
         keyword = card.keyword
         owner = self._owner(scope, card)
         if keyword == "NSET" and "ELSET" in card.options:
-            for word in filter(None, [card.options["ELSET"], *(word for row in card.rows for word in row)]):
+            for word in filter(None, [card.options["ELSET"], *card.words]):
                 for table, rows in self._by_table(self._listed(scope, "ELSET", word, card)):
                     yield distinct(self._tables[table][1][rows])
         elif "GENERATE" in card.options:
@@ -257,32 +266,31 @@ class _AbaqusModel:
         elif re.fullmatch(r"[0-9,\s]*", card.data):
             yield owner.rows(keyword, numbers_in(card.data.replace(",", " "), np.int64))
         else:
-            for row in card.rows:
-                yield from (self._listed(scope, keyword, word, card) for word in row)
+            for word in card.words:
+                yield self._listed(scope, keyword, word, card)
 
     def _read_surface(self, scope: _Scope, card: Card) -> None:
         name = card.options.get("NAME", "")
         kind = card.options.get("TYPE", "ELEMENT").upper()
         combine = card.options.get("COMBINE", "").upper()
-        keyword = "NSET" if kind == "NODE" else "SURFACE"
         if kind not in ("ELEMENT", "NODE") or "CROP" in card.options or combine not in ("", "UNION"):
             self._warnings.append(f"the surface {name!r} is left out: it is not a list of faces or nodes.")
         elif combine:
-            for word in (word for row in card.rows for word in row):
+            for word in card.words:
                 self._add(scope, "SURFACE", name, self._listed(scope, "SURFACE", word, card))
-        elif keyword == "NSET":
+        elif kind == "NODE":
             for row in card.rows:
                 self._add(scope, "NODES", name, self._listed(scope, "NSET", row[0], card))
         else:
-            self._add(scope, "SURFACE", name, _NOTHING)
+            self._add(scope, "SURFACE", name, _NO_ROWS)
             for word, *label in card.rows:
                 elements = self._listed(scope, "ELSET", word, card)
                 self._add(scope, "SURFACE", name, _SIDES * elements + _side(name, *label[:1]))
 
     def _by_table(self, elements: Indices) -> Iterator[tuple[int, Indices]]:
         """The tables that hold these elements, and the rows in each."""
-        for table, places in rows_by_tag(np.searchsorted(self._firsts, elements, "right") - 1).items():
-            yield table, elements[places] - self._firsts[table]
+        for table, places in rows_by_tag(np.searchsorted(self._table_starts, elements, "right") - 1).items():
+            yield table, elements[places] - self._table_starts[table]
 
     def _named_sets(self) -> Iterator[tuple[str, str, Indices]]:
         """A set of an instance is "instance.name" if another scope has that name too, and else "name"."""
@@ -315,7 +323,7 @@ class _AbaqusModel:
             if kind.shape
         }
         contents = Contents(np.vstack(self._points), list(blocks.values()), warnings=self._warnings)
-        dim = max((block.dim for block in blocks.values()), default=0)
+        dim = highest_dim(blocks.values())
         free: dict[int, NDArray[np.bool_]] = {}
         for keyword, name, members in self._named_sets():
             contents.left_out[name] = "it holds no cell or facet"
@@ -330,10 +338,10 @@ class _AbaqusModel:
                         continue
                     faces = np.array(FACES[block.shape])
                     nodes = self._tables[table][1]
-                    if side == _WHOLE or (side == _FREE and block.dim < dim):
-                        block.groups[name] = np.concatenate([block.groups.get(name, _NOTHING), rows])
+                    if side == _WHOLE_ELEMENT or (side == _FREE_FACES and block.dim < dim):
+                        block.add_to_group(name, rows)
                         continue
-                    if side == _FREE:
+                    if side == _FREE_FACES:
                         free = free or self._free_faces()
                         corners = nodes[rows][:, faces][free[table][rows]]
                     elif side <= len(faces):
@@ -343,10 +351,12 @@ class _AbaqusModel:
                     contents.blocks.append(reordered(_FACET_SHAPES[faces.shape[1]], corners, perm_vtk))
                     contents.blocks[-1].groups[name] = np.arange(len(corners))
 
-        turned = {kind.axisymmetric for kind, _ in self._tables if DIMENSIONS.get(kind.shape or "") == dim}
-        if len(turned) > 1:
+        axisymmetric_flags = {
+            kind.axisymmetric for kind, _ in self._tables if DIMENSIONS.get(kind.shape or "") == dim
+        }
+        if len(axisymmetric_flags) > 1:
             raise ValueError("it mixes axisymmetric elements with plane ones.")
-        contents.symmetry = "cylindrical" if True in turned else None
+        contents.symmetry = "cylindrical" if True in axisymmetric_flags else None
         return contents
 
 
@@ -365,4 +375,4 @@ def _side(surface: str, label: str = "") -> int:
         return int(face[1])
     if label.upper() not in ("", "SPOS", "SNEG"):
         raise ValueError(f"the surface {surface!r} has the label {label!r}, which is no face of an element.")
-    return _WHOLE if label else _FREE
+    return _WHOLE_ELEMENT if label else _FREE_FACES

@@ -45,6 +45,10 @@ class Card:
     def rows(self) -> list[list[str]]:
         return [words for line in self.data.split("\n") if (words := _words(line))]
 
+    @property
+    def words(self) -> list[str]:
+        return [word for row in self.rows for word in row]
+
 
 def read_cards(path: Path) -> list[Card]:
     cards = [Card("", {}, [])]
@@ -61,7 +65,8 @@ class _IncludeReader:
 
     def __init__(self) -> None:
         self._seen: set[Path] = set()
-        self._includes = self._repeated_bytes = 0
+        self._includes = 0
+        self._repeated_bytes = 0
 
     def items(self, path: Path, includers: tuple[Path, ...] = ()) -> Iterator[Card | str]:
         """Cards and runs of data lines. An included file may go on with the data of the card before it."""
@@ -102,7 +107,7 @@ def _words(line: str) -> list[str]:
     return [word for field in fields if (word := field.strip().replace('"', ""))]
 
 
-def _squeezed(word: str) -> str:
+def _normalised(word: str) -> str:
     return "".join(word.split()).upper()
 
 
@@ -112,16 +117,16 @@ def _in_full(word: str, known: Iterable[str]) -> str:
 
 
 def _is_cut_short(last_line: str) -> bool:
-    word = _squeezed(last_line)
+    word = _normalised(last_line)
     return any(keyword.startswith(word) and keyword != word for keyword in _OPTIONS)
 
 
 def _card(line: str) -> Card:
     keyword, *fields = _words(line.replace("\n", "")) or [""]
-    keyword = _squeezed(keyword)
+    keyword = _normalised(keyword)
     # Fewer letters could as well start one of the many keywords that are not listed here.
     keyword = _in_full(keyword, _OPTIONS) if len(keyword) >= 4 else keyword
     options = {}
     for key, _, value in (field.partition("=") for field in fields):
-        options[_in_full(_squeezed(key), _OPTIONS.get(keyword, ()))] = value.strip()
+        options[_in_full(_normalised(key), _OPTIONS.get(keyword, ()))] = value.strip()
     return Card(keyword, options, [])

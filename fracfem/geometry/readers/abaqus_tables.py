@@ -59,7 +59,9 @@ def kind_of(name: str) -> ElementKind:
         match = re.match(rf"(?:{family})(\d+)", name.replace("STRI65", "STRI6"))
         if match and int(match[1]) in shapes:
             return ElementKind(shapes[int(match[1])], int(match[1]), bool(re.match(_AXISYMMETRIC, name)))
-    kind = "prisms" if re.search(r"3D(6|15)|SC6", name) else "pyramids" if "3D5" in name else "elements"
+    kind = "pyramids" if "3D5" in name else "elements"
+    if re.search(r"3D(6|15)|SC6", name):
+        kind = "prisms"
     raise unsupported(f"{kind} of Abaqus type {name!r}")
 
 
@@ -70,7 +72,7 @@ def local_system(card: Card) -> tuple[Array, Array]:
     first two. Without c the third axis stays z (Abaqus Keywords Reference, *SYSTEM).
     """
     try:
-        first, second = [*([float(word) for word in row] for row in card.rows), [], []][:2]
+        first, second = [*(list(map(float, row)) for row in card.rows), [], []][:2]
         a, b = np.pad(first, (0, 6 - len(first))).reshape(2, 3)
         if len(first) <= 3:
             return a, np.eye(3)

@@ -64,7 +64,8 @@ def _without_counters(arrays: _Arrays, contents: Contents) -> _Arrays:
     for name, parts in arrays.items():
         values = np.concatenate([values for _, values in parts])
         count = len(distinct(values))
-        if name not in _TAG_ARRAYS and (100 < count == len(values) or count > limits.GROUPS):
+        is_counter = count == len(values) and count > 100
+        if name not in _TAG_ARRAYS and (is_counter or count > limits.GROUPS):
             contents.left_out[name] = f"its {count} values seem to number the cells"
         else:
             kept[name] = parts

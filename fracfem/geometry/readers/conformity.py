@@ -18,20 +18,23 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, chunks, tabulate
 from fracfem.geometry.readers.contents import Block, rows_by_tag
 
-# A gap below this share of a cell's thickness is taken for rounding, as of coordinates in single precision.
+# A gap below this fraction of a cell's thickness counts as rounding, such as that of single precision.
 _GAP = 1e-3
 # A point this far from a facet to its cell's centre is well clear of that gap.
 _DEPTH = 0.05
-# So many points of the boundary are tried, or one for so many cells. This keeps the cost to a few percent.
-_PROBES = 4000
+# This many points of the boundary can be tried on any mesh, at no cost that a user would notice.
+_MIN_PROBES = 4000
+# A large mesh gets one point for this many cells, which keeps the cost to a few percent.
 _CELLS_PER_PROBE = 100
-# A facet's neighbours on its own side fill about half of these places.
+# The facets that are tried near each point. Neighbours on its own side make up about half of them.
 _NEIGHBOURS = 8
-# Searches through all cells for a part that lies within another: at most so many, and so many cells in all.
-_SEARCHES = 200
-_SEARCHED_CELLS = 4_000_000
-# A curved cell may bulge past its nodes, by this share of its size.
+# Finding a part that lies within another takes a pass over all cells, so only this many parts are tried.
+_MAX_SEARCHES = 200
+# On a large mesh fewer are, so that all passes together visit no more cells than this.
+_MAX_SEARCHED_CELLS = 4_000_000
+# A curved cell may bulge past its nodes, by this fraction of its size.
 _BULGE = 0.1
+# Gauss-Newton converges quadratically from the centre of a valid cell, so a few steps reach the gap.
 _NEWTON_STEPS = 5
 
 
@@ -69,8 +72,9 @@ class ConformitySearch:
             volumes = _determinant([gradients @ axis[nodes[part]].T for axis in axes])  # (point, cell)
             positive[part] = volumes[0] > 0
             # A quadrilateral or hexahedron that is not convex covers some of itself twice.
-            if (bent := (volumes[1:] * np.sign(volumes[0]) < -_GAP * np.abs(volumes[0])).any(axis=0)).any():
-                return self._x[nodes[part][bent][0]].mean(axis=0)
+            is_concave = (volumes[1:] * np.sign(volumes[0]) < -_GAP * np.abs(volumes[0])).any(axis=0)
+            if is_concave.any():
+                return self._x[nodes[part][is_concave][0]].mean(axis=0)
         facing = (positive[:, None] ^ outward).ravel() ^ _is_odd(self._sides)
         for half in (self._labels[facing], self._labels[~facing]):
             if (counts := np.bincount(half)).max(initial=0) > 1:
@@ -84,21 +88,20 @@ class ConformitySearch:
         cells, facets = np.divmod(exterior, len(self._facets))
         middles = self._x[self._sides[exterior].T].mean(axis=0)
         probed, weights = self._probes(middles)
-        buried = self._first_sides_of_parts(exterior, middles)
-        probed = np.append(buried, probed)
-        weights = np.vstack([weights[:1].repeat(len(buried), 0), weights])
+        enclosed = self._first_sides_of_parts(exterior, middles)
+        probed = np.append(enclosed, probed)
+        weights = np.vstack([weights[:1].repeat(len(enclosed), 0), weights])
         own = cells[probed]
         reference = np.einsum("pc,pca->pa", weights, self._facets[facets[probed]])
         targets, tangents = self._map(own, reference)
         gaps = _GAP / np.sqrt(np.trace(np.linalg.inv(_metric(tangents)), axis1=1, axis2=2))
 
         pairs = list(self._cells_near(targets, cells, middles))
-        for probe in range(len(buried)):
+        for probe in range(len(enclosed)):
             around = self._cells_around(targets[probe])
             pairs.append(np.array([np.full(len(around), probe), around]))
         probes, others = np.hstack(pairs)
-        probes, others = probes[others != own[probes]], others[others != own[probes]]
-        kept = self._in_box(others, targets[probes], gaps[probes])
+        kept = (others != own[probes]) & self._in_box(others, targets[probes], gaps[probes])
         probes = probes[kept]
         others = others[kept]
         hits = self._distance(others, targets[probes]) <= gaps[probes]
@@ -111,30 +114,29 @@ class ConformitySearch:
         vertices = self._cells.vertices
         share_vertex = (vertices[own[probes], :, None] == vertices[others, None]).any(axis=(1, 2))
         touches = ~overlaps & ~(share_vertex & (np.ptp(weights[probes], axis=1) > 0))
-        overlap, touch = (next(iter(targets[probes[which]]), None) for which in (overlaps, touches))
-        return overlap, touch
+        return next(iter(targets[probes[overlaps]]), None), next(iter(targets[probes[touches]]), None)
 
     def _probes(self, middles: Array) -> tuple[Indices, Array]:
         """Facets and the weights of their corners: the middle, and near the corners if affordable."""
         count = len(middles)
         corners = self._facets.shape[1]
-        budget = max(_PROBES, len(self._cells.nodes) // _CELLS_PER_PROBE)
+        budget = max(_MIN_PROBES, len(self._cells.nodes) // _CELLS_PER_PROBE)
         middle = np.full((1, corners), 1 / corners)
         if count * (1 + corners) <= budget:
             weights = np.vstack([middle, 0.2 * middle + 0.8 * np.eye(corners)])
             return np.tile(np.arange(count), len(weights)), weights.repeat(count, axis=0)
         chosen = np.arange(count)
         if count > budget:
-            # Twin facets are neighbours when sorted along a skew direction, so none escapes the sample.
+            # Coincident facets are neighbours when sorted along a skew direction, so the sample has them.
             order = np.argsort(middles @ np.sqrt([1, 2, np.pi])[: middles.shape[1]])
             steps = np.square(np.diff(middles[order], axis=0)).sum(axis=1)
-            twins = order[np.argpartition(steps, budget // 10)[: budget // 10]]
-            chosen = np.union1d(twins, np.random.default_rng(0).choice(count, budget, replace=False))
+            coincident = order[np.argpartition(steps, budget // 10)[: budget // 10]]
+            chosen = np.union1d(coincident, np.random.default_rng(0).choice(count, budget, replace=False))
         return chosen, middle.repeat(len(chosen), axis=0)
 
     def _first_sides_of_parts(self, exterior: Indices, middles: Array) -> Indices:
         """A side of each part that might lie wholly within another, far from that one's boundary."""
-        allowed = max(1, min(_SEARCHES, _SEARCHED_CELLS // len(self._cells.nodes)))
+        allowed = max(1, min(_MAX_SEARCHES, _MAX_SEARCHED_CELLS // len(self._cells.nodes)))
         corners = self._sides[exterior]
         dim = self._cells.dim
         links = (np.ones(corners.size, bool), (corners[:, 0].repeat(corners.shape[1]), corners.ravel()))
@@ -156,12 +158,12 @@ class ConformitySearch:
     def _cells_near(self, targets: Array, cells: Indices, middles: Array) -> Iterator[Indices]:
         """Pairs of a target and a cell on the boundary that may hold it, with shape (2, pairs)."""
         offsets = self._x[self._cells.nodes[cells].T] - middles
-        reaches = (1 + _BULGE) * np.sqrt(np.einsum("nca,nca->nc", offsets, offsets).max(axis=0))
+        radii = (1 + _BULGE) * np.sqrt(np.einsum("nca,nca->nc", offsets, offsets).max(axis=0))
         # Each size has its own search, or many small facets would hide a large one.
-        for rows in rows_by_tag(np.frexp(reaches)[1]).values():
+        for rows in rows_by_tag(np.frexp(radii)[1]).values():
             tree = KDTree(middles[rows], balanced_tree=False, compact_nodes=False)
-            distances, found = tree.query(targets, _NEIGHBOURS, distance_upper_bound=reaches[rows].max())
-            probes, ranks = np.nonzero(distances <= np.append(reaches[rows], 0)[found])
+            distances, found = tree.query(targets, _NEIGHBOURS, distance_upper_bound=radii[rows].max())
+            probes, ranks = np.nonzero(distances <= np.append(radii[rows], 0)[found])
             yield np.array([probes, cells[rows[found[probes, ranks]]]])
 
     def _cells_around(self, target: Array) -> Indices:

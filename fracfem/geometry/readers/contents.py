@@ -1,8 +1,9 @@
 """What a mesh file holds, in the same terms for every format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
 
+import basix
 import numpy as np
 from dolfinx.mesh import CellType
 from numpy.typing import NDArray
@@ -47,12 +48,21 @@ class Block:
     def vertices(self) -> Indices:
         return self.nodes[:, : min(DEGREES[self.shape])]
 
+    @property
+    def sides(self) -> Indices:
+        """The vertices of each facet of each element, in the row `element × facets of one + local facet`."""
+        facets = basix.topology(basix.CellType[self.shape])[-2]
+        return self.nodes[:, facets].reshape(-1, len(facets[0]))
+
+    def add_to_group(self, name: Name, rows: Indices) -> None:
+        self.groups[name] = np.concatenate([self.groups.get(name, rows[:0]), rows])
+
 
 @dataclass
 class Contents:
     """Points, elements of any dimension, and named sets of points. Indices are rows of `points`.
 
-    Each of `warnings` becomes a warning. `left_out` says why a name in the file is no group.
+    `warnings` holds the messages for the user. `left_out` says why a name in the file is no group.
     """
 
     points: Array
@@ -67,6 +77,22 @@ class Contents:
         for block in self.blocks:
             used[block.nodes[(block.nodes >= 0) & (block.nodes < len(used))]] = True
         return not used.all()
+
+
+def highest_dim(blocks: Iterable[Block]) -> int:
+    return max((block.dim for block in blocks), default=0)
+
+
+def require_known_nodes(
+    blocks: Iterable[Block], count: int, subject: str = "it is damaged: an element"
+) -> None:
+    if any(block.nodes.min(initial=0) < 0 or block.nodes.max(initial=-1) >= count for block in blocks):
+        raise ValueError(f"{subject} refers to a node that it does not define.")
+
+
+def name_of_code(code: int, codes_by_name: Mapping[str, Container[int]]) -> str | None:
+    """The name under which a table lists a format's number for a type of element."""
+    return next((name for name, codes in codes_by_name.items() if code in codes), None)
 
 
 def unsupported(kind: str) -> ValueError:
@@ -118,7 +144,7 @@ class Numbering:
         if not len(self) and numbers.size:
             raise ValueError(f"it refers to {self._kind} {numbers.flat[0]}, but defines no {self._kind}s.")
         if len(self) and int(self._sorted[-1]) - int(self._sorted[0]) == len(self) - 1:
-            # Without gaps no search is needed, whose jumps through memory grow dearer with the mesh.
+            # Without gaps no search is needed, whose jumps through memory cost more on a larger mesh.
             places = numbers - self._sorted[0]
         else:
             places = np.searchsorted(self._sorted, numbers)

@@ -9,6 +9,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
+from fracfem.geometry.cells import subentities
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.mesh_memory import require_room_for_mesh
 from fracfem.geometry.partition import cell_partitioner
@@ -25,30 +26,31 @@ def distribute(comm: MPI.Comm, whole: SerialMesh | None, symmetry: Symmetry, sli
     )
     cell_count = comm.bcast(len(part.cells))
     require_room_for_mesh(comm, cell_count, part.cells.shape[1], from_rank_0=True)
-    links = part.cells_per_facet
-    partitioner = cell_partitioner(comm, links)
-    mesh = dmesh.create_mesh(comm, part.cells, ufl.Mesh(element), part.points, partitioner, links)
+    partitioner = cell_partitioner(comm, part.cells_per_facet)
+    mesh = dmesh.create_mesh(
+        comm, part.cells, ufl.Mesh(element), part.points, partitioner, part.cells_per_facet
+    )
 
-    topology = mesh.topology
-    dim = mesh.topology.dim
-    original = np.asarray(topology.original_cell_index)
-    local = np.full(cell_count, -1, np.int32)
+    original = np.asarray(mesh.topology.original_cell_index)
+    local = np.full(cell_count, -1, np.int32)  # This rank's number of each cell in the file, or −1.
     local[original] = np.arange(len(original))
-    regions = {
-        name: np.sort(cells[cells >= 0]) for name, rows in part.regions.items() for cells in [local[rows]]
-    }
+    regions = {}
+    for name, rows in part.regions.items():
+        cells = local[rows]
+        regions[name] = np.sort(cells[cells >= 0])
     boundaries = {}
     if part.boundaries:
-        topology.create_connectivity(dim, dim - 1)
-        topology.create_connectivity(dim - 1, dim)
-        facets = topology.connectivity(dim, dim - 1).array
-        count = len(basix.topology(mesh.basix_cell())[dim - 1])
-        for name, rows in part.boundaries.items():
-            sides = local[rows // count].astype(np.int64) * count + rows % count
-            boundaries[name] = np.unique(facets[sides[sides >= 0]])
+        dim = mesh.topology.dim
+        facets = subentities(mesh, dim, dim - 1)
+        mesh.topology.create_connectivity(dim - 1, dim)
+        for name, sides in part.boundaries.items():
+            rows, local_facets = np.divmod(sides, facets.shape[1])
+            is_here = local[rows] >= 0
+            boundaries[name] = facets[local[rows[is_here]], local_facets[is_here]]
     domain = Domain(
         mesh, regions=regions, boundaries=boundaries, symmetry=symmetry or part.symmetry, slits=slits
     )
-    domain.regions.left_out = domain.boundaries.left_out = part.left_out
+    domain.regions.left_out = part.left_out
+    domain.boundaries.left_out = part.left_out
     domain.mark_checked()
     return domain

@@ -10,7 +10,15 @@ from dolfinx.cpp.io import perm_gmsh
 
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
-from fracfem.geometry.readers.contents import Block, Contents, Numbering, reordered, rows_by_tag, unsupported
+from fracfem.geometry.readers.contents import (
+    Block,
+    Contents,
+    Numbering,
+    name_of_code,
+    reordered,
+    rows_by_tag,
+    unsupported,
+)
 from fracfem.geometry.readers.gmsh_sections import SectionReader, split_sections
 from fracfem.geometry.readers.text import decode, without_byte_order_mark
 
@@ -51,7 +59,7 @@ def read_gmsh(path: Path) -> Contents:
             present = set[int]()
             numbers.integers(2 * numbers.size())  # Ghost entities, whose elements are listed elsewhere.
             entities |= _entities_41(numbers, present)
-            if len(present) == 1 < count:
+            if len(present) == 1 and count > 1:
                 warnings.append(
                     f"only 1 of {count} partitions is held. Set Mesh.PartitionSplitMeshFiles = 0."
                 )
@@ -69,9 +77,7 @@ def read_gmsh(path: Path) -> Contents:
         block.nodes = numbering.rows(block.nodes)
         for tag, rows in list(block.groups.items()):
             if name := names.get((block.dim, int(tag)), ""):
-                block.groups[name] = (
-                    np.concatenate([block.groups[name], rows]) if name in block.groups else rows
-                )
+                block.add_to_group(name, rows)
     reason = "no element has its tag" + ("" if version == "4.1" else ", as with Mesh.SaveAll in format 2.2")
     return Contents(
         points, blocks, warnings=warnings, left_out=dict.fromkeys(filter(None, names.values()), reason)
@@ -110,11 +116,10 @@ def _physical_names(section: bytes) -> dict[tuple[int, int], str]:
 
 
 def _element_type(code: int) -> tuple[str, int]:
-    for shape, node_counts in _TYPES.items():
-        if code in node_counts:
-            return shape, node_counts[code]
-    kind = next((name for name, codes in _REFUSED.items() if code in codes), "elements")
-    raise unsupported(f"{kind} of Gmsh type {code}")
+    shape = name_of_code(code, _TYPES)
+    if shape is None:
+        raise unsupported(f"{name_of_code(code, _REFUSED) or 'elements'} of Gmsh type {code}")
+    return shape, _TYPES[shape][code]
 
 
 def _entities_41(numbers: SectionReader, partitions: set[int] | None = None) -> _Entities:
@@ -199,7 +204,7 @@ def _elements_22(section: bytes, byte_order: str | None) -> Iterator[Block]:
         physical = np.abs(table[:, int(binary)]) if tag_count else np.zeros(len(table), np.int64)
         tables[code].append(np.column_stack([physical, table[:, -node_count:]]))
         values = values[records.size :]
-        count = count - len(table)
+        count -= len(table)
     if count or len(values):
         raise numbers.damaged("does not hold the number of elements that it announces")
     for code, parts in tables.items():

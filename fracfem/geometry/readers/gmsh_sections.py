@@ -3,7 +3,7 @@
 import re
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from fracfem.checks import Array
 from fracfem.geometry.cells import Indices
@@ -50,7 +50,8 @@ class SectionReader:
     def damaged(self, cause: str) -> ValueError:
         return ValueError(f"it is damaged: ${self._name} {cause}.")
 
-    def _take(self, count: int, dtype: np.dtype) -> NDArray:
+    def _take(self, count: int, kind: DTypeLike) -> NDArray:
+        dtype = np.dtype(kind).newbyteorder(self._byte_order or "=")  # type: ignore[arg-type]
         start = self._position
         self._position += count * (dtype.itemsize if self._byte_order else 1)
         if not start <= self._position <= len(self._body if self._byte_order else self._values):
@@ -64,17 +65,14 @@ class SectionReader:
             raise self.damaged("holds a fraction where a whole number belongs")
         return values.astype(np.int64, copy=False)
 
-    def _dtype(self, code: str) -> np.dtype:
-        return np.dtype((self._byte_order or "=") + code)
-
     def reals(self, count: int) -> Array:
-        return self._take(count, self._dtype("f8"))
+        return self._take(count, "f8")
 
     def integers(self, count: int) -> Indices:
-        return self._whole(self._take(count, self._dtype("i4")))
+        return self._whole(self._take(count, "i4"))
 
     def sizes(self, count: int) -> Indices:
-        return self._whole(self._take(count, self._dtype(f"i{self._size_bytes}")))
+        return self._whole(self._take(count, f"i{self._size_bytes}"))
 
     def size(self) -> int:
         return int(self.sizes(1)[0])
@@ -83,7 +81,7 @@ class SectionReader:
         if self._byte_order is None:
             table = self.reals(4 * count).reshape(count, 4)
             return self._whole(table[:, 0]), table[:, 1:]
-        records = self._take(count, np.dtype([("number", self._dtype("i4")), ("x", self._dtype("f8"), 3)]))
+        records = self._take(count, [("number", "i4"), ("x", "f8", 3)])
         return self._whole(records["number"]), records["x"]
 
     def remaining_integers(self) -> Indices:

@@ -4,20 +4,27 @@
 ELEMENTS = 100_000_000
 # A polycrystal or a fracture network has some thousands of grains or fractures.
 GROUPS = 100_000
+# Each instance has tables and numberings of its own, which take time even if it is small.
 INSTANCES = 10_000
-# Members of all groups together: so many for each node and element, but never fewer than the floor.
+# The members of all groups together, for each node and element. Real groups overlap only a few times.
 MEMBERS_EACH = 50
+# This many members cost little memory, and are allowed in any mesh.
 MEMBERS_FLOOR = 10_000_000
 # DOLFINx links every pair of cells at a junction of a branching curve or surface.
 CELLS_AT_FACET = 1000
+# Includes are followed by recursion.
 INCLUDE_DEPTH = 32
+# A few files that each include the next one twice would be read exponentially often.
 INCLUDES = 10_000
 # Bytes of the files that are included a second time or more, as one mesh is by several parts.
 REPEATED_BYTES = 2**28
-# The process in which VTK parses a file. Its share of memory allows for compression.
+# The address space of the process in which VTK parses a file, whose libraries alone map much.
 VTK_BYTES = 2**31
+# What each byte of the file adds to that. It allows for compression.
 VTK_BYTES_PER_BYTE = 200
+# The processor time of that process for any file, after which it counts as hung.
 VTK_SECONDS = 10
+# What each byte of the file adds to that. It allows for parsing at 0.5 MB a second.
 VTK_SECONDS_PER_BYTE = 2e-6
 
 
@@ -27,5 +34,5 @@ def require(count: int, limit: int, what: str) -> None:
 
 
 def members(entities: int) -> int:
-    """The limit on the members of all groups, for a mesh of so many nodes and elements."""
+    """The limit on the members of all groups, for a mesh of this many nodes and elements."""
     return max(MEMBERS_FLOOR, MEMBERS_EACH * entities)

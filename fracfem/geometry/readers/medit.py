@@ -91,7 +91,7 @@ def _table(keyword: str, body: str, width: int) -> Array:
 
 
 def read_binary_medit(path: Path) -> Contents:
-    """A section holds its keyword's number, the position of the next section, a count, and that many rows."""
+    """A section holds its keyword's number, the position of the next one, a count, and that many rows."""
     from meshio.medit._medit_internal import medit_codes  # Importing meshio is slow.
 
     data = path.read_bytes()

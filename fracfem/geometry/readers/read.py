@@ -1,4 +1,4 @@
-"""The front door: picks a file's reader, and names the file in every error."""
+"""Picks a file's reader, and names the file in every error."""
 
 import importlib
 import os
@@ -14,7 +14,7 @@ from scipy.spatial import KDTree
 
 from fracfem import checks, diagnostics
 from fracfem.geometry.domain import Domain
-from fracfem.geometry.readers.contents import Block, Contents, distinct
+from fracfem.geometry.readers.contents import Block, Contents, distinct, highest_dim, require_known_nodes
 from fracfem.geometry.readers.distribute import distribute
 from fracfem.geometry.readers.serial_mesh import SerialMesh, serial_mesh
 from fracfem.geometry.symmetry import POWER, Symmetry
@@ -35,7 +35,7 @@ _READERS = {
     "through_vtk.read_exodus": (".e", ".exo", ".ex2", ".exii", ".g", ".gen"),
     "through_vtk.read_obj": (".obj",),
 }
-# Two files may round the same point differently, by this share of the mesh's extent.
+# Two files may round the same point differently, by this fraction of the mesh's extent.
 _SAME_POINT = 1e-6
 
 
@@ -81,12 +81,12 @@ def read_mesh(
         checks.choice("symmetry", symmetry, POWER)
         scale = checks.number("scale", scale, above=0)
         whole = _load(Path(path), facets, scale, slits) if comm.rank == 0 else None
-    with _naming(Path(path)):
+    with _errors_naming(Path(path)):
         return distribute(comm, whole, symmetry, slits)
 
 
 @contextmanager
-def _naming(path: Path) -> Iterator[None]:
+def _errors_naming(path: Path) -> Iterator[None]:
     try:
         yield
     except (ValueError, OverflowError) as error:
@@ -96,7 +96,7 @@ def _naming(path: Path) -> Iterator[None]:
 def _load(path: Path, facets: str | os.PathLike[str] | None, scale: float, slits: bool) -> SerialMesh:
     contents = _contents(path)
     tags = None if facets is None else _contents(Path(facets))
-    with _naming(path):
+    with _errors_naming(path):
         if tags is not None:
             contents.blocks += _on_points_of(contents, tags)
         whole = serial_mesh(contents, slits)
@@ -106,7 +106,7 @@ def _load(path: Path, facets: str | os.PathLike[str] | None, scale: float, slits
 
 
 def _contents(path: Path) -> Contents:
-    with _naming(path):
+    with _errors_naming(path):
         size = path.stat().st_size
         if path.is_dir():
             raise ValueError("it is a folder.")
@@ -128,20 +128,18 @@ def _reader(suffix: str) -> Callable[[Path], Contents]:
 
 def _on_points_of(contents: Contents, tags: Contents) -> list[Block]:
     """The facets of a second file, which may number its points in another way or leave out a constant z."""
-    dim = max((block.dim for block in contents.blocks), default=0)
+    dim = highest_dim(contents.blocks)
     blocks = [block for block in tags.blocks if block.dim == dim - 1 and len(block.nodes)]
     if not any(block.groups for block in blocks):
         raise ValueError(f"the file of its facets has no tagged elements of dimension {dim - 1}.")
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(tags.points) for block in blocks):
-        raise ValueError("the file of its facets refers to a node that it does not define.")
+    require_known_nodes(blocks, len(tags.points), "the file of its facets")
     axes = min(contents.points.shape[1], tags.points.shape[1])
     points = contents.points[:, :axes]
     others = tags.points[:, :axes]
     if np.array_equal(points, others):
         return blocks
-    used = distinct(
-        np.concatenate([block.nodes.ravel() for block in contents.blocks]).clip(0, len(points) - 1)
-    )
+    require_known_nodes(contents.blocks, len(points))
+    used = distinct(np.concatenate([block.nodes.ravel() for block in contents.blocks]))
     tree = KDTree(points[used])
     for block in blocks:
         distances, rows = tree.query(others[block.nodes])

@@ -12,7 +12,7 @@ from fracfem.geometry.cells import Indices
 from fracfem.geometry.domain import Name
 from fracfem.geometry.readers import limits
 from fracfem.geometry.readers.conformity import ConformitySearch
-from fracfem.geometry.readers.contents import Block, Contents, distinct
+from fracfem.geometry.readers.contents import Block, Contents, distinct, highest_dim, require_known_nodes
 from fracfem.geometry.readers.single_cell_type import cells_of_one_type, label_sets
 from fracfem.geometry.symmetry import Symmetry
 
@@ -38,25 +38,23 @@ class SerialMesh:
 
 def serial_mesh(contents: Contents, slits: bool) -> SerialMesh:
     blocks = [block for block in contents.blocks if len(block.nodes)]
-    dim = max((block.dim for block in blocks), default=0)
+    dim = highest_dim(blocks)
     if dim == 0:
         raise ValueError("it has no cells.")
     _check_size(contents)
     points = np.asarray(contents.points, dtype=np.float64)
     if points.ndim != 2 or not dim <= points.shape[1] <= 3:
         raise ValueError(f"its points do not have the coordinates that cells of dimension {dim} need.")
-    if any(block.nodes.min() < 0 or block.nodes.max() >= len(points) for block in blocks):
-        raise ValueError("it is damaged: an element refers to a node that it does not define.")
+    require_known_nodes(blocks, len(points))
     # The bound keeps squared areas finite. Unused points are free to hold anything.
-    sound = (np.abs(points) < 1e70).all(axis=1)
-    if not all(sound[block.nodes].all() for block in blocks):
+    is_finite = (np.abs(points) < 1e70).all(axis=1)
+    if not all(is_finite[block.nodes].all() for block in blocks):
         raise ValueError("it has coordinates that are NaN, infinite or beyond 1e70.")
     points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
     points, cells = cells_of_one_type(points, [block for block in blocks if block.dim == dim])
     _check_nodes(points, cells)
 
-    facets = basix.topology(basix.CellType[cells.shape])[dim - 1]
-    sides = cells.nodes[:, facets].reshape(-1, len(facets[0]))
+    sides = cells.sides
     labels, _ = label_sets(sides)
     cell_counts = np.bincount(labels)
     limits.require(int(cell_counts.max()), limits.CELLS_AT_FACET, "cells at one facet")
@@ -81,8 +79,8 @@ def serial_mesh(contents: Contents, slits: bool) -> SerialMesh:
         cells.nodes = rows[cells.nodes]
         sides = rows[sides]
     warnings += conformity_warnings(ConformitySearch(x, cells, sides, labels), exterior, slits)
-    regions = _occupied(cells.groups)
-    boundaries = _occupied(boundaries)
+    regions = _nonempty(cells.groups)
+    boundaries = _nonempty(boundaries)
     reasons = _reasons(contents, dim)
     return SerialMesh(
         cells.shape,
@@ -136,10 +134,8 @@ def _reasons(contents: Contents, dim: int) -> dict[Name, str]:
     reasons = dict(contents.left_out)
     for block in contents.blocks:
         if block.dim < dim - 1:
-            occupied = (name for name, rows in block.groups.items() if len(rows))
-            reasons |= dict.fromkeys(
-                occupied, f"it is of dimension {block.dim}, in a mesh of dimension {dim}"
-            )
+            names = (name for name, rows in block.groups.items() if len(rows))
+            reasons |= dict.fromkeys(names, f"it is of dimension {block.dim}, in a mesh of dimension {dim}")
     return reasons | dict.fromkeys(contents.node_sets, "its nodes make up no facet of the outer boundary")
 
 
@@ -186,14 +182,14 @@ def _without_constant_axes(points: Array, dim: int) -> Array:
 def _tagged_sides(contents: Contents, sides: Indices, dim: int) -> tuple[dict[Name, Indices], list[str]]:
     """The sides in each group of facet elements, and a warning for each group with elements on no side."""
     elements = defaultdict(list)
-    strays = set()
+    unmatched = set()
     for block in contents.blocks:
         for name, rows in block.groups.items():
             if block.dim == dim and len(rows):
                 if block.vertices.shape[1] == sides.shape[1]:
                     elements[name].append(block.vertices[rows])
                 else:
-                    strays.add(name)
+                    unmatched.add(name)
     boundaries: dict[Name, Indices] = {}
     if elements:
         tagged = np.concatenate([part for parts in elements.values() for part in parts])
@@ -204,14 +200,14 @@ def _tagged_sides(contents: Contents, sides: Indices, dim: int) -> tuple[dict[Na
         for name, wanted in zip(elements, group_labels, strict=True):
             boundaries[name] = near[np.isin(side_labels, wanted)]
             if not np.isin(wanted, side_labels).all():
-                strays.add(name)
-    if not strays:
+                unmatched.add(name)
+    if not unmatched:
         return boundaries, []
-    names = ", ".join(sorted(map(repr, strays)))
+    names = ", ".join(sorted(map(repr, unmatched)))
     return boundaries, [f"elements of the boundaries {names} are not facets of any cell, and are left out."]
 
 
-def _occupied(groups: dict[Name, Indices]) -> dict[Name, Indices]:
+def _nonempty(groups: dict[Name, Indices]) -> dict[Name, Indices]:
     """Names, then numbers. An empty group is left out, so that using it is an error and not a no-op."""
     names = sorted(groups, key=lambda name: (isinstance(name, int), name))
     return {name: distinct(groups[name]) for name in names if len(groups[name])}

@@ -86,16 +86,15 @@ def _completed(points: Array, block: Block) -> tuple[Array, Block]:
         ]
         midpoints = block.nodes[:, edges].reshape(len(corners), -1)
         labels, first = label_sets(corners)
-        centres = dim * points[midpoints[first]].mean(axis=1) - (dim - 1) * points[corners[first]].mean(
-            axis=1
-        )
+        centres = dim * points[midpoints[first]].mean(axis=1)
+        centres -= (dim - 1) * points[corners[first]].mean(axis=1)
         nodes = np.hstack([nodes, len(points) + labels.reshape(len(nodes), -1)])
         points = np.vstack([points, centres])
     return points, Block(block.shape, nodes, block.groups)
 
 
 def _halved(points: Array, block: Block) -> Block:
-    """Cut each quadrilateral along the diagonal that stays inside it, and leaves the larger smaller half."""
+    """Cut each quadrilateral along the diagonal that stays inside it, and gives the more even halves."""
     corners = points[block.vertices[:, _HALVES[..., :3]]]
     normals = np.cross(corners[..., 1, :] - corners[..., 0, :], corners[..., 2, :] - corners[..., 0, :])
     diagonal = (normals[:, :, 0] * normals[:, :, 1]).sum(axis=-1).argmax(axis=1)

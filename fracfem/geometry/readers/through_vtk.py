@@ -16,7 +16,17 @@ from fracfem.checks import Array
 from fracfem.geometry.cells import Indices, tabulate
 from fracfem.geometry.readers import limits
 from fracfem.geometry.readers.cell_data import grouped
-from fracfem.geometry.readers.contents import DEGREES, Block, Contents, reordered, rows_by_tag, unsupported
+from fracfem.geometry.readers.contents import (
+    DEGREES,
+    Block,
+    Contents,
+    highest_dim,
+    name_of_code,
+    reordered,
+    require_known_nodes,
+    rows_by_tag,
+    unsupported,
+)
 from fracfem.geometry.readers.text import as_file, as_text, decode, without_byte_order_mark
 from fracfem.geometry.readers.vtk_client import parse
 
@@ -29,20 +39,21 @@ _SHAPES = {
     "tetrahedron": (10, 24, 71),
     "hexahedron": (11, 12, 25, 29, 72),
 }
+# VTK's numbers of the types that need a treatment of their own.
 _POLY_VERTEX = 2
 _POLYLINE = 4
 _STRIP = 6
 _POLYGON = 7
 _PIXEL = 8
 _VOXEL = 11
-# The first of the Lagrange types, and the highest degree that is tried for them.
-_LAGRANGE = 68
-_MOST_DEGREE = 10
-# A node within this share of its cell's size is where a straight cell has it.
+_FIRST_LAGRANGE = 68
+# The highest degree that is tried for a Lagrange cell, in the search for a lattice with its number of nodes.
+_MAX_DEGREE = 10
+# A node within this fraction of its cell's size is where a straight cell has it.
 _STRAIGHT = 1e-6
 # The type and the number of nodes of each link in a chain.
 _CHAINS = {_POLYLINE: (3, 2), _STRIP: (5, 3)}
-_SMALL = {(_POLYGON, 3): "triangle", (_POLYGON, 4): "quadrilateral"}
+_POLYGON_SHAPES = {(_POLYGON, 3): "triangle", (_POLYGON, 4): "quadrilateral"}
 _REFUSED = {
     "polygons of five or more sides": (_POLYGON,),
     "prisms": (13, 15, 16, 26, 31, 32, 73),
@@ -69,9 +80,9 @@ def _blocks(grid: dict[str, Any]) -> Iterator[tuple[Block, dict[str, NDArray]]]:
     """The cells of each type, in the order of the file, with their data."""
     if "types" not in grid:
         return
-    types, offsets, connectivity = (
-        grid[key].astype(np.int64) for key in ("types", "offsets", "connectivity")
-    )
+    types = grid["types"].astype(np.int64)
+    offsets = grid["offsets"].astype(np.int64)
+    connectivity = grid["connectivity"].astype(np.int64)
     sizes = np.diff(offsets)
     if len(types) != len(sizes) or offsets[0] or sizes.min() < 0 or offsets[-1] != len(connectivity):
         raise ValueError("it is truncated or damaged: its cells, their types and their offsets do not agree.")
@@ -83,13 +94,14 @@ def _blocks(grid: dict[str, Any]) -> Iterator[tuple[Block, dict[str, NDArray]]]:
         nodes = connectivity[offsets[rows, None] + np.arange(size)]
         if code in _CHAINS:
             code, nodes, rows = _links(code, nodes, rows)
-        shape = _SMALL.get((code, size)) or next(
-            (key for key, codes in _SHAPES.items() if code in codes), None
-        )
+        shape = _POLYGON_SHAPES.get((code, size)) or name_of_code(code, _SHAPES)
         if shape is None:
-            named = (name for name, codes in _REFUSED.items() if code in codes)
-            raise unsupported(next(named, f"cells of VTK type {code}"))
-        if code >= _LAGRANGE and size not in DEGREES[shape] and _are_straight(shape, grid["points"], nodes):
+            raise unsupported(name_of_code(code, _REFUSED) or f"cells of VTK type {code}")
+        if (
+            code >= _FIRST_LAGRANGE
+            and size not in DEGREES[shape]
+            and _are_straight(shape, grid["points"], nodes)
+        ):
             nodes = nodes[:, : min(DEGREES[shape])]
         block = reordered(shape, nodes, perm_vtk)
         if code in (_PIXEL, _VOXEL):
@@ -99,14 +111,14 @@ def _blocks(grid: dict[str, Any]) -> Iterator[tuple[Block, dict[str, NDArray]]]:
 
 
 def _are_straight(shape: str, points: Array, nodes: Indices) -> bool:
-    """Whether Lagrange cells owe their degree to a field alone, so that their vertices say all."""
+    """Whether Lagrange cells owe their degree to a field alone, so that their vertices give their shape."""
     cell = basix.CellType[shape]
     even = basix.LatticeType.equispaced
-    lattices = (basix.create_lattice(cell, degree, even, True) for degree in range(1, _MOST_DEGREE + 1))
+    lattices = (basix.create_lattice(cell, degree, even, True) for degree in range(1, _MAX_DEGREE + 1))
     lattice = next((each for each in lattices if len(each) == nodes.shape[1]), None)
     if lattice is None or nodes.min() < 0 or nodes.max() >= len(points):
         return False
-    # Heights along an odd direction can be sorted, which spares us VTK's order of the nodes.
+    # Heights along a skew direction can be sorted, so VTK's order of the nodes is not needed.
     heights = points @ np.sqrt([1, 2, 3])
     vertices = reordered(shape, nodes[:, : min(DEGREES[shape])], perm_vtk).nodes
     expected = (
@@ -129,7 +141,7 @@ def _links(code: int, chains: Indices, rows: Indices) -> tuple[int, Indices, Ind
 
 def contents_by_vtk(kind: str, reader: str, path: Path, size: int | None = None) -> Contents:
     (grid,) = parse(kind, reader, path, size)
-    return grouped(grid.get("points", np.empty((0, 3))), _blocks(grid))
+    return grouped(grid["points"], _blocks(grid))
 
 
 def _without_nan(data: bytes) -> bytes:
@@ -176,9 +188,8 @@ def _join_pieces(contents: Contents) -> None:
     first, second = KDTree(points).query_pairs(rounding, output_type="ndarray").T
     lowest = np.arange(len(points))
     np.minimum.at(lowest, second, first)
+    require_known_nodes(contents.blocks, rows.size)
     for block in contents.blocks:
-        if block.nodes.min(initial=0) < 0 or block.nodes.max(initial=0) >= rows.size:
-            raise ValueError("it is damaged: an element refers to a node that it does not define.")
         block.nodes = lowest[rows.ravel()[block.nodes]]
     contents.points = points
 
@@ -204,18 +215,19 @@ def read_exodus(path: Path) -> Contents:
     """Blocks and sets by name and by number. A number that a side set has too becomes "nodeset=number"."""
     _check_netcdf(path)
     grids = parse("Exodus", "vtkIOExodus.vtkExodusIIReader", path)
-    contents = Contents(next((grid["points"] for grid in grids if "types" in grid), np.empty((0, 3))), [])
+    contents = Contents(grids[-1]["points"] if grids else np.empty((0, 3)), [])
     of_sides = {grid["number"] for grid in grids if grid["role"] == "sideset"}
     blocks = [[block for block, _ in _blocks(grid)] for grid in grids]
-    dim = max((block.dim for own in blocks for block in own), default=0)
+    dim = highest_dim(block for own in blocks for block in own)
     for grid, own in zip(grids, blocks, strict=True):
         role = grid["role"]
         number = grid["number"]
         name = grid["name"]
-        is_rival = role == "nodeset" or (role == "block" and any(block.dim < dim for block in own))
-        names = [f"{role}={number}" if is_rival and number in of_sides else number]
+        may_clash = role == "nodeset" or (role == "block" and any(block.dim < dim for block in own))
+        names = [f"{role}={number}" if may_clash and number in of_sides else number]
         name = decode(name if isinstance(name, bytes) else name.encode())
-        names += [] if name.startswith("Unnamed ") else [name]
+        if not name.startswith("Unnamed "):
+            names.append(name)
         contents.left_out |= dict.fromkeys(names, "it is empty")
         if role == "nodeset" and own:
             contents.node_sets |= dict.fromkeys(names, grid["connectivity"])
@@ -258,24 +270,17 @@ def read_obj(path: Path) -> Contents:
     for keyword, rest, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         current[keyword] = rest.split() if keyword == "g" else [rest.strip()]
         start = count
-        count = count + len(re.findall(r"(?m)^[ \t]*f[ \t]", body))
+        count += len(re.findall(r"(?m)^[ \t]*f[ \t]", body))
         for name in {name for names in current.values() for name in names if name}:
-            members[name].append(range(start, count))
+            members[name].append((start, count))
     if count != len(grid.get("types", [])):
         raise ValueError(f"it is truncated or damaged: not all of its {count} faces can be read.")
-    limits.require(
-        sum(len(run) for runs in members.values() for run in runs), limits.members(count), "members"
-    )
-    faces = {
-        name: np.concatenate([np.arange(run.start, run.stop) for run in runs])
-        for name, runs in members.items()
-    }
-    contents = Contents(
-        grid.get("points", np.empty((0, 3))), [], left_out=dict.fromkeys(faces, "it has no faces")
-    )
+    total = sum(stop - start for runs in members.values() for start, stop in runs)
+    limits.require(total, limits.members(count), "members")
+    contents = Contents(grid["points"], [], left_out=dict.fromkeys(members, "it has no faces"))
     for block, arrays in _blocks(grid | {"arrays": {"face": np.arange(count)}}):
-        for name, wanted in faces.items():
-            rows = np.searchsorted(arrays["face"], wanted).clip(max=len(block.nodes) - 1)
-            block.groups[name] = rows[arrays["face"][rows] == wanted]
+        for name, runs in members.items():
+            bounds = np.searchsorted(arrays["face"], runs)
+            block.groups[name] = np.concatenate([np.arange(start, stop) for start, stop in bounds])
         contents.blocks.append(block)
     return contents

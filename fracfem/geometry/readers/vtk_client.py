@@ -20,13 +20,13 @@ class _VtkProcess:
         self._process: Any = None
         self._lock = threading.Lock()
 
-    def ask(self, *request: object) -> Any:
+    def request(self, *arguments: object) -> Any:
         with self._lock:
             # In a forked copy of this program, too, the process counts as ended.
             if self._process is None or self._process.poll() is not None:
                 self._start()
             try:
-                pickle.dump(request, self._process.stdin)
+                pickle.dump(arguments, self._process.stdin)
                 self._process.stdin.flush()
                 return pickle.load(self._process.stdout)
             except (EOFError, pickle.UnpicklingError, BrokenPipeError):
@@ -46,10 +46,12 @@ class _VtkProcess:
             "OMP_NUM_THREADS": "1",
             "OPENBLAS_NUM_THREADS": "1",
         }
-        pipe = subprocess.PIPE
-        nowhere = subprocess.DEVNULL
         self._process = subprocess.Popen(
-            command, stdin=pipe, stdout=pipe, stderr=nowhere, env=os.environ | settings
+            command,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | settings,
         )
         try:
             pickle.load(self._process.stdout)
@@ -76,7 +78,7 @@ def parse(kind: str, reader: str, path: Path, size: int | None = None) -> list[d
     size = size or path.stat().st_size
     memory = limits.VTK_BYTES + limits.VTK_BYTES_PER_BYTE * size
     seconds = limits.VTK_SECONDS + limits.VTK_SECONDS_PER_BYTE * size
-    answer = _VTK_PROCESS.ask(*reader.split("."), str(path.absolute()), memory, seconds)
+    answer = _VTK_PROCESS.request(*reader.split("."), str(path.absolute()), memory, seconds)
     if isinstance(answer, str):
         raise ValueError(f"VTK fails on it as {kind}: {answer.strip().rstrip('.!')}.")
     return answer

@@ -1,7 +1,7 @@
 """The program in which VTK parses files. On a damaged file, VTK may crash, hang or ask for any memory.
 
 It runs as a script, and must not import fracfem, which starts MPI. It takes pickled requests on standard
-input until that closes, and answers each with a list of grids or with VTK's complaint.
+input until that closes, and answers each with a list of grids or with VTK's error message.
 """
 
 import importlib
@@ -40,7 +40,7 @@ def _grid(data: Any) -> Grid:
         append.Update()
         data = append.GetOutput()
     if not data.GetNumberOfCells():
-        return {}
+        return {"points": np.empty((0, 3))}
     cells = data.GetCells()
     arrays = data.GetCellData()
     try:
@@ -58,7 +58,7 @@ def _grid(data: Any) -> Grid:
 
 
 def _exodus(reader: Any) -> list[Grid]:
-    """A grid for each block and set, on the same points, which only the first one carries."""
+    """A grid for each block and set, which share one array of points from the first with cells on."""
     reader.UpdateInformation()
     # The places of blocks and sets in the reader's output.
     kinds = {
@@ -73,11 +73,12 @@ def _exodus(reader: Any) -> list[Grid]:
     reader.SetApplyDisplacements(False)
     reader.Update()
     grids: list[Grid] = []
-    points = None
+    points = np.empty((0, 3))
     for role, (kind, place) in kinds.items():
         for index in range(reader.GetNumberOfObjects(kind)):
             grid = _grid(reader.GetOutput().GetBlock(place).GetBlock(index))
-            points = grid.get("points") if points is None else points
+            if not len(points):
+                points = grid["points"]
             name = reader.GetObjectName(kind, index)
             number = reader.GetObjectId(kind, index)
             grids.append(grid | {"points": points, "role": role, "name": name, "number": number})
