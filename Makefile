@@ -2,7 +2,7 @@ VENV := .venv
 BIN := $(VENV)/bin
 RANKS ?= 2
 
-.PHONY: demo setup test test-wheel test-floors lint docs paper bench bench-large
+.PHONY: demo setup test test-quick test-wheel test-floors lint docs paper bench bench-large
 
 demo: setup
 	$(BIN)/mpirun -n $(RANKS) $(BIN)/python demos/delta_gamma.py
@@ -12,6 +12,9 @@ setup:
 
 test: setup
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+test-quick: setup
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile -m "not slow and not subprocess"
 
 test-wheel:
 	$(MAKE) test VENV=build/wheel DOLFINX_BUILD=wheel
