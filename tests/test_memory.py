@@ -9,6 +9,8 @@ import ufl
 import fracfem as ff
 from support import run_code
 
+pytestmark = pytest.mark.slow
+
 PRELUDE = """
 import resource
 import numpy as np

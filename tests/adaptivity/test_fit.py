@@ -7,7 +7,7 @@ import pytest
 
 import fracfem as ff
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 TIMES, OUTFLOW = np.geomspace(1e-5, 1e-3, 12), ff.Flux("left")
 # The outflow of a half space, for α = 0.8 and a diffusivity of 0.5, with 0.2% of noise.
 EXACT = 0.5**0.5 * TIMES**-0.4 / gamma(0.6)

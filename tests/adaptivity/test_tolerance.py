@@ -13,7 +13,7 @@ from oracles import GAMMA, inverse_laplace, ml
 from programs import assert_picture
 from support import ROOT, mpirun, run_code
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 ORDERS = np.random.default_rng(13).permutation(np.r_[0.2, 1, 1, np.linspace(0.3, 0.8, len(rough.KINDS) - 3)])
 
 

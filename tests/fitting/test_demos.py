@@ -9,6 +9,8 @@ from scipy import special
 
 from support import ROOT
 
+pytestmark = pytest.mark.slow
+
 read_curve = runpy.run_path(ROOT / "demos/laboratory/curves.py")["read_curve"]
 PLAIN = "time (s),released (µg)\n0.5,3.709\n1200,-16.25\n"
 

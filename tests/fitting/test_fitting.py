@@ -7,6 +7,8 @@ from scipy.optimize import curve_fit
 import fracfem as ff
 from oracles import GAMMA, SELF, ml
 
+pytestmark = pytest.mark.slow
+
 SLAB = ff.unit_interval(100, SELF)
 TIMES = np.geomspace(1e-3, 10, 40)
 BOTH = ["order", "diffusivity"]

@@ -8,7 +8,10 @@ from oracles import SELF
 from support import ROOT
 
 DATA = ROOT.parent / "shared/measured"
-pytestmark = pytest.mark.skipif(not DATA.exists(), reason="The measured curves are absent.")
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(not DATA.exists(), reason="The measured curves are absent."),
+]
 QUADRATIC = ff.Galerkin(2)
 
 

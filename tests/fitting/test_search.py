@@ -9,6 +9,8 @@ import pytest
 import fracfem as ff
 from oracles import SELF
 
+pytestmark = pytest.mark.slow
+
 SLAB, TIMES, MASS = ff.unit_interval(40, SELF), np.geomspace(0.01, 10, 12), ff.Integral()
 
 

@@ -15,6 +15,8 @@ from fracfem.geometry.readers import read_mesh
 from geometry.meshes import samples
 from geometry.meshes.samples import FIXTURES, SQUARE, gmsh_text, measure
 
+pytestmark = pytest.mark.slow
+
 
 def by_name(found):
     return pytest.mark.parametrize("sample", list(found), ids=lambda sample: sample.path.name)

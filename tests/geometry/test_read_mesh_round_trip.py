@@ -12,6 +12,8 @@ import pytest
 from fracfem.geometry.readers import limits, read_mesh
 from geometry.meshes.samples import ABAQUS, FIXTURES, measure
 
+pytestmark = pytest.mark.slow
+
 try:
     from geometry.meshes.writers import KINDS, Brick
 except OSError as error:

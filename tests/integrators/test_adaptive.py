@@ -13,6 +13,8 @@ import fracfem as ff
 from fracfem.integrators.adaptive.trajectory import KeptSteps
 from oracles import GAMMA, SELF, Modes, distance, inverse_laplace, ml, sine, sine_eigenvalue
 
+pytestmark = pytest.mark.slow
+
 INTERVAL, BOX, ADAPTIVE = ff.unit_interval(10, SELF), ff.unit_interval(1, SELF), ff.AdaptiveSteps()
 TOLERANCES = [1e-4, 1e-6, 1e-8, 1e-10]
 

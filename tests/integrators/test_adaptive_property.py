@@ -14,6 +14,8 @@ import fracfem as ff
 from oracles import ml
 from volterra import Column, times
 
+pytestmark = pytest.mark.slow
+
 
 def random_column(random):
     kind = random.choice(["linear", "logistic", "bistable", "cubic"])

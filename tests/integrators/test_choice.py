@@ -80,6 +80,7 @@ def test_each_method_takes_a_multiple_of_a_derivative(kind):
     assert distance(found.at(1), ff.solve(BASE, 1).at(1)) < 0.02
 
 
+@pytest.mark.slow
 def test_krylov_leaves_a_driven_wave_near_order_two_to_the_steps():
     problem = replace(BASE, derivative=ff.Caputo(1.999), source=ff.Separable(lambda t: t, sine))
     with pytest.raises(

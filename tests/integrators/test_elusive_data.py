@@ -9,6 +9,8 @@ import fracfem as ff
 from fracfem.space.system import System
 from oracles import SELF, dense
 
+pytestmark = pytest.mark.slow
+
 BOX, HEAT = ff.unit_interval(1, SELF), ff.Caputo(1)
 WAYS = ["Krylov", "adaptive", "general"]
 

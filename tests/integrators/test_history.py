@@ -6,6 +6,8 @@ import pytest
 import fracfem as ff
 from oracles import GAMMA, SELF, distance
 
+pytestmark = pytest.mark.slow
+
 SCHEMES = [
     *(partial(ff.BDF, order) for order in range(1, 7)),
     *(ff.L1, ff.L12, ff.GradedL1, ff.Alikhanov, ff.CrankNicolson, ff.PetrovGalerkin),

@@ -47,6 +47,7 @@ def random_case(seed):
 
 
 @pytest.mark.parametrize("seed", range(90))
+@pytest.mark.slow
 def test_the_true_error_is_below_tol(seed):
     problem, space, times, tol, modes, exact = random_case(seed)
     solution = ff.solve(problem, times, space=space, tol=tol)

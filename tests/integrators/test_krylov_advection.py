@@ -9,6 +9,8 @@ import fracfem as ff
 from fracfem.space.system import System
 from oracles import SELF, dense
 
+pytestmark = pytest.mark.slow
+
 HEAT = ff.Caputo(1)
 
 

@@ -12,6 +12,8 @@ from dolfinx.mesh import create_mesh
 import fracfem as ff
 from oracles import SELF, sine
 
+pytestmark = pytest.mark.slow
+
 LINE = ff.unit_interval(100, SELF)
 CELLS = 60
 UNIFORM = np.linspace(0, 1, CELLS + 1)

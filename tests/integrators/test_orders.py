@@ -10,6 +10,8 @@ import fracfem as ff
 from fracfem.schemes.corrections import BDF_CORRECTIONS
 from oracles import SELF, Modes, distance, power_response, rate, sine, sine_eigenvalue
 
+pytestmark = pytest.mark.slow
+
 INTERVAL = ff.unit_interval(16, SELF)
 NODAL = ff.Galerkin(projection="interpolate")
 

@@ -9,6 +9,8 @@ import fracfem as ff
 from oracles import SELF, sine
 from support import run_code
 
+pytestmark = pytest.mark.slow
+
 UNRESOLVED = "The steps do not resolve the solution"
 LINE = ff.unit_interval(100, SELF)
 STEPS = 40

@@ -13,6 +13,8 @@ from scipy.spatial import ConvexHull
 import fracfem as ff
 from oracles import GAMMA, SELF, inverse_laplace, ml, rate
 
+pytestmark = pytest.mark.slow
+
 
 def slab(length, cells, **groups):
     ends = {"left": lambda x: x[0] < 1e-9 * length, "right": lambda x: x[0] > (1 - 1e-9) * length}

@@ -12,6 +12,8 @@ from fracfem.files import atomically
 from oracles import SELF
 from support import contents, full_disk, run_code
 
+pytestmark = pytest.mark.slow
+
 LINE = ff.Problem(ff.unit_interval(20, SELF), ff.Caputo(0.5), initial=1)
 TIMES = np.linspace(0.1, 1, 10)
 MASS = ff.Integral()

@@ -14,6 +14,8 @@ from scipy import special
 import fracfem as ff
 from support import mpirun
 
+pytestmark = pytest.mark.slow
+
 LAYERS = {"diffusivity": {"a": 300, "b": 20}, "capacity": {"a": 0.03, "b": 7}, "partition": {"b": 40}}
 
 

@@ -8,6 +8,8 @@ import fracfem as ff
 from fracfem.verification import ExactSolution, convergence_study
 from fracfem.verification import exact as exact_module
 
+pytestmark = pytest.mark.slow
+
 SHAPES = {1: ff.unit_interval, 2: ff.unit_square, 3: ff.unit_cube}
 
 

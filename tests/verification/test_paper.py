@@ -11,6 +11,8 @@ import fracfem as ff
 from programs import assert_picture
 from support import ENVIRONMENT, ROOT, mpirun
 
+pytestmark = pytest.mark.slow
+
 DEMO = ROOT / "demos/delta_gamma.py"
 
 

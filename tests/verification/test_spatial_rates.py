@@ -12,6 +12,8 @@ from scipy.spatial import Delaunay
 import fracfem as ff
 from fracfem.verification import ExactSolution, convergence_study
 
+pytestmark = pytest.mark.slow
+
 
 def smooth(x):
     return x[0] * (1 - x[0]) * x[1] * (1 - x[1])
