@@ -2,6 +2,7 @@
 
 import ast
 import re
+from functools import cache
 
 import pytest
 
@@ -33,6 +34,7 @@ def is_private(name):
     return name.startswith("_") and not name.endswith("__") and not of_named_tuples
 
 
+@cache
 def private_names_defined(part):
     names = set()
     for node in nodes(part):
