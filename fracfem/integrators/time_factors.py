@@ -18,15 +18,18 @@ def resolve(comm: MPI.Comm, factor: TimeFactor, times: Array, accuracy: float = 
     """The factor up to the last of `times`, accurate enough for responses from the first positive one on."""
     if isinstance(table := factor.function, Table):
         return Signal.from_rows(table.times, table.values, times.max(), table.between == "previous")
-    span = times[times > 0].min(), times.max()
     with collective(comm):
-        signal = approximate(factor, *span, factor.breakpoints, accuracy)
+        signal = approximate(factor, times[times > 0].min(), times.max(), factor.breakpoints, accuracy)
     return comm.bcast(signal)  # Ranks on different processors must not differ by a rounding.
 
 
 def jumps(comm: MPI.Comm, factors: Iterable[TimeFactor], final_time: float) -> Array:
     """Where the factors or their slopes jump."""
     times = np.array([final_time / 1000, final_time])
-    signals = [resolve(comm, factor, times, 1e-8) for factor in factors]
+    return breaks_of(resolve(comm, factor, times, 1e-8) for factor in factors)
+
+
+def breaks_of(signals: Iterable[Signal]) -> Array:
+    """The jumps and kinks of all the signals, in increasing order."""
     found = [np.r_[signal.jumps, signal.kinks] for signal in signals]
     return np.unique(np.concatenate([np.zeros(0), *found]))

@@ -1,59 +1,46 @@
-"""Turning a function of time into a `Signal`, by sampling it."""
+"""Turning a function of time into a `Signal`, by adaptive piecewise interpolation."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.polynomial import chebyshev
 
 from fracfem.checks import Array
-from fracfem.laplace.scan import ROUNDING, find_jump, find_kinks, rounding
+from fracfem.laplace import scan
+from fracfem.laplace.scan import DEGREE, OFFSET, ROUNDING, ScalarFunction
 from fracfem.laplace.signals import Signal
 
-DEGREE = 15
-# The scan that every panel must reproduce. A pulse of two spacings, a 2000th of the run, cannot hide from it.
-_EVEN_SAMPLES = 4096
-_GEOMETRIC_SAMPLES = 999
-# Where kinks are close together, the scan is refined until it sees a spike as narrow, up to this size.
+# Where kinks are close together the scan is refined. This many samples take about a second.
 _MOST_SAMPLES = 2**17
-# A close-up is this many times narrower than the rows of the longest table.
-_CLOSE_UP = 4
-# In spacings. The golden section keeps the scan off round times, where jumps like to be.
-_SCAN_OFFSET = 0.382
-# The scan and the first panels start this many times earlier than the earliest response.
-_HEAD_START = 64
-# A sparse scan goes on towards 0 for so many decades, since a burst at the start may be all that there is.
-_EARLY_DECADES = 15
-_SAMPLES_PER_DECADE = 4
-# A panel at 0 is cut at a 16th, not halved, since it takes many decades to close in on a singularity.
-_CUT_AT_ZERO = 16
-# Changes below this share of the function's size may be rounding in the user's formula.
-_NOISE = 1e-8
-# So may changes below this share of its value, if the formula is in single precision.
+# A window of this fraction of the run lies between two rows of the longest table that the scan resolves.
+_WINDOW = 1 / (4 * _MOST_SAMPLES)
+# Noise is the median over this many windows, so that a few jumps or kinks do not count.
+_NOISE_WINDOWS = 9
+# The misfits that one source of noise causes on different panels differ by up to this factor.
+_NOISE_SCATTER = 8
+# Changes below this fraction of the function's mean size may be cancellation in the user's formula.
+_CANCELLATION = 1e-8
+# Changes below this fraction of its value may be rounding, if the formula is in single precision.
 _SINGLE_PRECISION = 2 * float(np.finfo(np.float32).eps)
-# Any other noise is measured in so many close-ups. The misfits that it causes differ by up to this factor.
-_CLOSE_UPS = 9
-_SCATTER = 8
-# A noisy function gets so many panels. Their errors then average out, to well below the one that is reported.
+# A noisy function gets this many panels, whose errors average out to well below the one that is reported.
 _AVERAGING_PANELS = 256
-# A mismatch between panels above this share is a jump, or in the slope a kink. It is well above the noise.
-_VISIBLE_JUMP = 1e-6
-# Splitting stops at so many panels, at too few floats for 16 distinct nodes, or short of underflow.
+# A relative mismatch between panels above this is a jump, or in the slope a kink. Cancellation is far less.
+_VISIBLE_MISMATCH = 1e-6
+# A panel at 0 is cut at this fraction, not halved, since a singularity takes many decades to isolate.
+_CUT_AT_ZERO = 1 / 16
+# Splitting stops at this many panels, which bounds the time spent on a function that is rough everywhere.
 _MOST_PANELS = 50_000
+# A panel that spans fewer floats than this has no room for distinct nodes.
 _FEWEST_FLOATS = 256
+# A narrower panel than this would soon underflow.
 _NARROWEST = 1e-250
 
-# A panel at 0, where the function may be infinite, takes nodes that leave out the ends.
-_NODES = chebyshev.chebpts2(DEGREE + 1)
-_OPEN_NODES = chebyshev.chebpts1(DEGREE + 1)
 _DEGREES = np.arange(DEGREE + 1)
-_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE))
-_OPEN_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_OPEN_NODES, DEGREE))
 
 
 class _Panel(NamedTuple):
-    """An interpolant, its estimated largest error, and all that is known of the function there."""
+    """An interpolant, its estimated largest error, and all samples of the function between its ends."""
 
     start: float
     end: float
@@ -62,77 +49,106 @@ class _Panel(NamedTuple):
     times: Array
     values: Array
 
+    @property
+    def width(self) -> float:
+        return self.end - self.start
 
-class _Scan:
-    """A function, with samples so fine that they reveal short pulses between a panel's nodes."""
 
-    def __init__(
-        self, function: Callable[[float], float], earliest: float, final_time: float, samples: int
-    ) -> None:
-        even = np.arange(_SCAN_OFFSET, samples) * final_time / samples
-        geometric = np.geomspace(earliest / _HEAD_START, final_time, _GEOMETRIC_SAMPLES)
-        early = geometric[0] * np.logspace(-_EARLY_DECADES, 0, _EARLY_DECADES * _SAMPLES_PER_DECADE)
-        self.head = float(geometric[0])  # Before this, the function counts only by its integral.
-        self.function = function
-        self._times = np.unique(np.r_[early, even, geometric])
+class _SampledFunction:
+    """A function g and its values at the scan times, which reveal short pulses between a panel's nodes.
+
+    Attributes:
+        mean_size: The mean of |g| over the run.
+        early_integral: Roughly the integral of |g| up to the earliest response.
+        noise_misfit: The misfit that noise may cause on a panel, or 0 if there is no more than cancellation.
+    """
+
+    def __init__(self, function: ScalarFunction, earliest: float, final_time: float, samples: int) -> None:
+        self._function = function
+        self._earliest = earliest
+        self._window = _WINDOW * final_time
+        self._times = scan.scan_times(earliest, final_time, samples)
         self._values = np.array([function(t) for t in self._times.tolist()])
-        # The mean of |g| over the run, and roughly its integral up to the earliest response.
-        self.typical = float(np.trapezoid(np.abs(self._values), self._times)) / final_time
+        sizes = np.abs(self._values)
+        self.mean_size = float(np.trapezoid(sizes, self._times)) / final_time
         is_early = self._times <= earliest
-        self.early_mass = float(np.trapezoid(np.abs(self._values[is_early]), self._times[is_early]))
-        # What is rough in most close-ups has more features than there can be panels.
-        starts = np.arange(_SCAN_OFFSET, _CLOSE_UPS) * final_time / _CLOSE_UPS
-        self.roughness = float(np.median([self._close_up(start).misfit for start in starts]))
+        self.early_integral = float(np.trapezoid(sizes[is_early], self._times[is_early]))
+        # A function that is rough in most windows has more features than there can be panels.
+        starts = np.arange(OFFSET, _NOISE_WINDOWS) * final_time / _NOISE_WINDOWS
+        noise = float(np.median([abs(scan.find_noise(function, start, self._window)) for start in starts]))
+        self.noise_misfit = _NOISE_SCATTER * noise if noise > _CANCELLATION * self.mean_size else 0.0
 
     def fit(self, start: float, end: float) -> _Panel:
-        nodes, to_series = (_NODES, _TO_SERIES) if start > 0 else (_OPEN_NODES, _OPEN_TO_SERIES)
-        t = start + (end - start) * (nodes + 1) / 2
-        t = np.clip(t, np.nextafter(start, end), np.nextafter(end, start))  # The ends may be jumps.
-        values = np.array([self.function(each) for each in t.tolist()])
-        coefficients = to_series @ values
-
-        inside = slice(*np.searchsorted(self._times, t[[0, -1]] if start > 0 else [0, end]))
-        scan = self._times[inside]
-        scanned = self._values[inside]
-        angles = np.arccos(2 * (scan - start) / (end - start) - 1)
-        deviation = np.cos(angles[:, None] * _DEGREES) @ coefficients - scanned
+        nodes, at_nodes, coefficients = scan.interpolate(self._function, start, end)
+        inside = slice(*np.searchsorted(self._times, nodes[[0, -1]] if start > 0 else [0, end]))
+        scanned = self._times[inside]
+        at_scanned = self._values[inside]
+        angles = np.arccos(2 * (scanned - start) / (end - start) - 1)
+        deviation = np.cos(angles[:, None] * _DEGREES) @ coefficients - at_scanned
         if start == 0:  # Before the first node, a deviation counts by how long it can have lasted.
-            deviation *= np.minimum(scan / t[0], 1)
-        # Three coefficients, since symmetry can zero every other one. Interpolation amplifies noise in the
-        # values up to fourfold, which must not count as a misfit.
-        misfit = max(np.abs(coefficients[-3:]).max(), np.abs(deviation).max(initial=0) / 4)
+            deviation *= np.minimum(scanned / nodes[0], 1)
+        # Interpolation amplifies noise in the values up to fourfold, which must not count as a misfit.
+        misfit = max(np.abs(coefficients[-scan.TAIL :]).max(), np.abs(deviation).max(initial=0) / 4)
 
-        times, order = np.unique(np.concatenate([t, scan]), return_index=True)
-        return _Panel(start, end, coefficients, misfit, times, np.concatenate([values, scanned])[order])
+        times, order = np.unique(np.concatenate([nodes, scanned]), return_index=True)
+        values = np.concatenate([at_nodes, at_scanned])[order]
+        return _Panel(start, end, coefficients, misfit, times, values)
 
-    @property
-    def _close_width(self) -> float:
-        return self._times[-1] / (_CLOSE_UP * _MOST_SAMPLES)
+    def split(self, panel: _Panel) -> tuple[list[_Panel], float | None]:
+        """The parts of a panel, and the jump between them if there is one.
 
-    def _close_up(self, start: float) -> _Panel:
-        return self.fit(start, start + self._close_width)
+        It is cut at a jump, or else at its kinks, or else in two. It has no parts if its misfit is noise.
+        """
+        times = panel.times
+        values = panel.values
+        negligible = max(_CANCELLATION * self.mean_size, _SINGLE_PRECISION * np.abs(values).max())
+        # Near 0 a quotient such as (1 − cos t)/t² loses all its digits, and only the integral of g counts.
+        if panel.end < scan.GEOMETRIC_START * self._earliest:
+            negligible = max(negligible, _CANCELLATION * self.early_integral / panel.width)
 
-    def is_smooth_up_close(self, panel: _Panel) -> bool:
-        """Slight ripples and the kinks of a smooth table look like noise, but slope smoothly from nearby."""
-        room = panel.end - panel.start
-        if room < _CLOSE_UP * self._close_width:
+        jump = scan.find_jump(self._function, times, values, negligible)
+        # A cut within a few floats of an end would leave an empty part.
+        if jump and min(jump - times[0], times[-1] - jump) > 4 * np.spacing(jump):
+            return self._cut(panel, [jump]), jump
+        if kinks := scan.find_kinks(self._function, times, values, scan.rounding_error(times, values)):
+            return self._cut(panel, kinks), None
+        middle = _CUT_AT_ZERO * panel.end if panel.start == 0 else panel.start + panel.width / 2
+        parts = self._cut(panel, [middle])
+        # Noise stays in both parts. A kink or a jump leaves one of them with a far smaller misfit.
+        is_noise = panel.misfit < min(negligible, *(_NOISE_SCATTER * part.misfit for part in parts))
+        if is_noise and not self._is_locally_smooth(panel):
+            return [], None
+        return parts, None
+
+    def _cut(self, panel: _Panel, cuts: list[float]) -> list[_Panel]:
+        return [self.fit(*ends) for ends in pairwise(sorted({panel.start, *cuts, panel.end}))]
+
+    def _is_locally_smooth(self, panel: _Panel) -> bool:
+        """Small oscillations and the kinks of a smooth table look like noise, but not on a short window."""
+        if panel.width < 4 * self._window:
             return False
-        for share in (_SCAN_OFFSET / 2, _SCAN_OFFSET, 1 - _SCAN_OFFSET):  # One may hit a kink.
-            close = self._close_up(panel.start + share * room)
-            noise = rounding(close.times, close.values)
-            if close.misfit <= noise < abs(close.coefficients[1]):
+        for fraction in (OFFSET / 2, OFFSET, 1 - OFFSET):  # One of the windows may hold a kink.
+            start = panel.start + fraction * panel.width
+            window = self.fit(start, start + self._window)
+            # A rounded function is smooth between its steps too, but has no slope there.
+            if (
+                window.misfit
+                <= scan.rounding_error(window.times, window.values)
+                < abs(window.coefficients[1])
+            ):
                 return True
         return False
 
     def agrees_with(self, signal: Signal) -> bool:
-        """Beyond the panel at 0, which is accurate only in the mean."""
+        """Whether the signal has the sampled values, but for the panel at 0, which holds only in the mean."""
         panels = signal.panel(self._times)
         deviation = signal.values(self._times[:, None], panels)[:, 0] - self._values
-        return bool((np.abs(deviation) <= _NOISE * (np.abs(self._values) + self.typical))[panels > 0].all())
+        agrees = np.abs(deviation) <= _CANCELLATION * (np.abs(self._values) + self.mean_size)
+        return bool(agrees[panels > 0].all())
 
 
 def approximate(
-    function: Callable[[float], float],
+    function: ScalarFunction,
     earliest: float,
     final_time: float,
     breakpoints: Iterable[float] = (),
@@ -144,72 +160,68 @@ def approximate(
     never called at 0.
     """
     declared = [t for t in breakpoints if 0 < t < final_time]
-    # A geometric start keeps the accuracy relative where the function vanishes at t = 0.
-    levels = np.log(_HEAD_START * final_time / earliest) / np.log(4)
+    # Geometric panels keep the accuracy relative where the function vanishes at t = 0.
+    levels = np.log(final_time / (scan.GEOMETRIC_START * earliest)) / np.log(4)
     edges = np.unique([0, *(final_time / 4.0 ** np.arange(levels + 1)), *declared])
-    scan = _Scan(function, earliest, final_time, _EVEN_SAMPLES)
-    signal = _resolve(scan, edges, declared, accuracy)
-    if signal.error > max(accuracy, _NOISE / _SCATTER) and len(signal.edges) < _AVERAGING_PANELS:
+    sampled = _SampledFunction(function, earliest, final_time, scan.EVEN_SAMPLES)
+    signal = _refine(sampled, edges, declared, accuracy)
+    is_noisy = signal.error > max(accuracy, _CANCELLATION / _NOISE_SCATTER)
+    if is_noisy and len(signal.edges) < _AVERAGING_PANELS:
         even = np.linspace(0, final_time, _AVERAGING_PANELS + 1)
-        signal = _resolve(scan, np.union1d(edges, even), declared, accuracy)
+        signal = _refine(sampled, np.union1d(edges, even), declared, accuracy)
 
-    # Kinks suggest a table, whose closest rows tell how narrow a spike may hide between the samples.
-    found = np.setdiff1d(signal.kinks, declared)
-    samples = min(2 * final_time / np.diff(found).min(initial=np.inf), _MOST_SAMPLES)
-    if samples > _EVEN_SAMPLES:
-        finer = _Scan(function, earliest, final_time, int(samples))
+    # Kinks suggest a table, whose closest rows tell how narrow a spike may lie between the samples.
+    closest_rows = np.diff(np.setdiff1d(signal.kinks, declared)).min(initial=np.inf)
+    samples = min(2 * final_time / closest_rows, _MOST_SAMPLES)
+    if samples > scan.EVEN_SAMPLES:
+        finer = _SampledFunction(function, earliest, final_time, int(samples))
         if not finer.agrees_with(signal):
-            return _resolve(finer, signal.edges, [*declared, *signal.jumps], accuracy)
+            return _refine(finer, signal.edges, [*declared, *signal.jumps], accuracy)
     return signal
 
 
 @np.errstate(over="ignore", invalid="ignore")  # Slopes overflow beside a strong singularity.
-def _resolve(scan: _Scan, first_edges: Array, declared: list[float], accuracy: float) -> Signal:
-    pending = [scan.fit(*ends) for ends in pairwise(first_edges.tolist())][::-1]  # The earliest is on top.
-    done: list[_Panel] = []
-    known = list(declared)
-    rough = _SCATTER * scan.roughness if scan.roughness > _NOISE * scan.typical else 0.0
-    mass = 0.0  # ∫ |g| over the panels that are done.
+def _refine(sampled: _SampledFunction, first_edges: Array, declared: list[float], accuracy: float) -> Signal:
+    pending = [sampled.fit(*ends) for ends in pairwise(first_edges.tolist())][::-1]  # The earliest is last.
+    accepted: list[_Panel] = []
+    known_breaks = list(declared)
+    integral = 0.0  # ∫ |g| over the accepted panels.
     while pending:
         panel = pending.pop()
-        width = panel.end - panel.start
         size = np.abs(panel.values).max()
-        scale = scan.early_mass / width if panel.start == 0 else max(size, mass / panel.end)
-        noise = rounding(panel.times, panel.values) if panel.start > 0 else 0.0
-        is_too_narrow = width < max(_FEWEST_FLOATS * np.spacing(panel.end), _NARROWEST)
-        allowed = max(accuracy * scale, noise, rough)
-        if panel.misfit > allowed and not is_too_narrow and len(done) <= _MOST_PANELS:
-            slight = max(_NOISE * scan.typical, _SINGLE_PRECISION * size)
-            if panel.end < scan.head:  # Where a quotient such as (1 − cos t)/t² loses all its digits.
-                slight = max(slight, _NOISE * scan.early_mass / width)
-            jump = find_jump(scan.function, panel.times, panel.values, slight)
-            breaks = [jump] if jump else find_kinks(scan.function, panel.times, panel.values)
-            middle = panel.end / _CUT_AT_ZERO if panel.start == 0 else panel.start + width / 2
-            cuts = sorted({panel.start, *(breaks or [middle]), panel.end})
-            parts = [scan.fit(*ends) for ends in pairwise(cuts)]
-            # Rounding noise stays in both halves. A kink or a jump leaves one of them far cleaner.
-            is_noise = panel.misfit < min(slight, *(_SCATTER * part.misfit for part in parts))
-            known += [jump] if jump else []
-            if breaks or not is_noise or scan.is_smooth_up_close(panel):
+        if panel.start == 0:
+            scale = sampled.early_integral / panel.width
+            rounding = 0.0
+        else:
+            scale = max(size, integral / panel.end)
+            rounding = scan.rounding_error(panel.times, panel.values)
+        is_inaccurate = panel.misfit > max(accuracy * scale, rounding, sampled.noise_misfit)
+        is_wide_enough = panel.width >= max(_FEWEST_FLOATS * np.spacing(panel.end), _NARROWEST)
+        if is_inaccurate and is_wide_enough and len(accepted) <= _MOST_PANELS:
+            parts, jump = sampled.split(panel)
+            if jump:
+                known_breaks.append(jump)
+            if parts:
                 pending += parts[::-1]
                 continue
         # Coefficients that are mere rounding would hide that the panel is a constant or a line.
-        if np.abs(panel.coefficients[2:]).max() <= max(noise, ROUNDING * size):
+        if np.abs(panel.coefficients[2:]).max() <= max(rounding, ROUNDING * size):
             panel.coefficients[2:] = 0
-        done.append(panel)
-        mass += width * np.abs(panel.values).mean()
+        accepted.append(panel)
+        integral += panel.width * np.abs(panel.values).mean()
 
-    edges = np.array([0, *(panel.end for panel in done)])
-    series = np.array([panel.coefficients for panel in done])
-    misfits = np.array([panel.misfit for panel in done])
-    error = float(np.diff(edges) @ misfits / mass) if mass else 0.0
-    return Signal(edges, series, *_jumps_and_kinks(edges, series, misfits, known, scan.typical), error)
+    edges = np.array([0, *(panel.end for panel in accepted)])
+    series = np.array([panel.coefficients for panel in accepted])
+    misfits = np.array([panel.misfit for panel in accepted])
+    error = float(np.diff(edges) @ misfits / integral) if integral else 0.0
+    jumps, kinks = _classify_edges(edges, series, misfits, known_breaks, sampled.mean_size)
+    return Signal(edges, series, jumps, kinks, error)
 
 
-def _jumps_and_kinks(
-    edges: Array, series: Array, misfits: Array, known: list[float], typical: float
+def _classify_edges(
+    edges: Array, series: Array, misfits: Array, known_breaks: list[float], mean_size: float
 ) -> tuple[Array, Array]:
-    """From the mismatch of neighbours, since bisection may land on a break that neither side sees."""
+    """The jumps and the kinks, from the mismatch of neighbours. A cut may hit one that neither side sees."""
     inner = edges[1:-1]
     widths = np.diff(edges)
     signs = (-1.0) ** _DEGREES  # T_m(±1) = (±1)^m, and T_m'(±1) = ±(±1)^m m².
@@ -217,14 +229,13 @@ def _jumps_and_kinks(
     after = series[1:] @ signs
     slope_before = 2 * series[:-1] @ _DEGREES**2 / widths[:-1]
     slope_after = -2 * series[1:] @ (signs * _DEGREES**2) / widths[1:]
-    sizes = np.abs(before) + np.abs(after) + typical
+    sizes = np.abs(before) + np.abs(after) + mean_size
     slopes = np.abs(slope_before) + np.abs(slope_after)
     uncertainty = misfits[:-1] + misfits[1:] + ROUNDING * (sizes + slopes * inner)
 
-    is_known = np.isin(inner, known)
-    step = np.abs(after - before)
-    is_jump = step > np.where(is_known, DEGREE * uncertainty, _VISIBLE_JUMP * sizes)
+    is_known = np.isin(inner, known_breaks)
+    is_jump = np.abs(after - before) > np.where(is_known, DEGREE * uncertainty, _VISIBLE_MISMATCH * sizes)
     slope_uncertainty = DEGREE**3 * uncertainty / np.minimum(widths[:-1], widths[1:])
-    is_kink = np.abs(slope_after - slope_before) > _VISIBLE_JUMP * slopes + slope_uncertainty
+    is_kink = np.abs(slope_after - slope_before) > _VISIBLE_MISMATCH * slopes + slope_uncertainty
     is_jump[:1] &= is_known[:1]  # The panel at 0 is accurate only in the mean, so its end says nothing.
     return inner[is_jump], inner[(is_kink | is_known) & ~is_jump]

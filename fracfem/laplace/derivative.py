@@ -14,7 +14,7 @@ from fracfem import checks
 from fracfem.checks import Array
 from fracfem.laplace.quadrature import gauss_rule_of
 
-# So many Gauss points integrate z^a over the orders a to rounding, for |log z| up to 40.
+# This many Gauss points integrate z^a over the orders a to rounding, for |log z| up to 40.
 _DISTRIBUTED_TERMS = 24
 
 
@@ -148,7 +148,7 @@ class Exchange(Derivative):
     """First-order exchange with an immobile store, with symbol `rate · z / (z + rate)`.
 
     It is `∂v/∂t` for a store that obeys `∂v/∂t = rate · (u − v)` and starts in equilibrium, at `v = u₀`.
-    `β * Caputo(1) + (1 − β) * Exchange(rate)` is the two-region model with the mobile share β. With no
+    `β * Caputo(1) + (1 − β) * Exchange(rate)` is the two-region model with the mobile fraction β. With no
     `Caputo` beside it, u jumps as it does for `CaputoFabrizio`.
 
     Args:
@@ -243,18 +243,20 @@ class DistributedOrder(Derivative):
 
 
 def _discretise(weight: Callable[[float], float]) -> tuple[Array, Array]:
-    """Many points and masses that stand for `weight(a) da`, crowded wherever the weight is rough."""
+    """Many points and masses that represent `weight(a) da`, which are denser wherever the weight is rough."""
     nodes, masses = special.roots_legendre(20)
+    ends = [-1 + 1e-9, 1 - 1e-9]
 
     def rule(a: float, b: float) -> tuple[Array, Array, Array]:
-        orders = a + (b - a) * (np.r_[-1 + 1e-9, nodes, 1 - 1e-9] + 1) / 2
+        """The Gauss points on (a, b), their masses, and the weight at them and at both ends."""
+        orders = a + (b - a) * (np.r_[ends[0], nodes, ends[1]] + 1) / 2
         orders = np.clip(orders, 1e-300, 1 - 1e-16).tolist()
         values = np.array([checks.number(f"weight({x:g})", float(weight(x)), at_least=0) for x in orders])
         return np.array(orders[1:-1]), values[1:-1] * masses * (b - a) / 2, values
 
-    # What a polynomial through the Gauss points predicts at the two ends, where a jump could hide.
+    # What a polynomial through the Gauss points predicts at the two ends, where they would miss a jump.
     vandermonde = np.polynomial.legendre.legvander
-    to_ends = vandermonde([-1 + 1e-9, 1 - 1e-9], 19) @ np.linalg.inv(vandermonde(nodes, 19))
+    to_ends = vandermonde(ends, 19) @ np.linalg.inv(vandermonde(nodes, 19))
     pending = [(k / 32, (k + 1) / 32) for k in range(32)]
     total = sum(rule(*panel)[1].sum() for panel in pending)
     if total == 0:

@@ -51,8 +51,8 @@ def _point_masses(signal: Signal, starts: Array, offsets: Array, width: float) -
 
     nodes, weights = gauss((_KERNEL_TERMS + signal.degree + 1) // 2)
     points = low + (high - low) * nodes  # (piece, point)
-    shares = (points - panel_starts[:, None]) / np.diff(signal.edges)[panels, None]
-    masses = signal.on_panels(panels, shares) * weights * (high - low) / width
+    fractions = (points - panel_starts[:, None]) / np.diff(signal.edges)[panels, None]
+    masses = signal.on_panels(panels, fractions) * weights * (high - low) / width
     polynomials = legendre.legvander(2 * points / width - 1, _KERNEL_TERMS - 1)  # (piece, point, degree)
     moments = np.zeros((len(starts), _KERNEL_TERMS))
     np.add.at(moments, cells, np.einsum("pq,pqm->pm", masses, polynomials))

@@ -23,12 +23,13 @@ def composite_rule(edges: Array, count: int) -> tuple[Array, Array]:
     w = widths * weights
     if edges[0] > 0:
         return t.ravel(), w.ravel()
-    u = np.arange(-5.25, 3.1, 1 / 8)
-    near = special.expit(np.pi * np.sinh(u))
-    far = special.expit(-np.pi * np.sinh(u))
-    return np.r_[edges[1] * near, t[1:].ravel()], np.r_[
-        edges[1] * near * far * np.pi * np.cosh(u) / 8, w[1:].ravel()
-    ]
+    spacing = 1 / 8
+    u = np.arange(-5.25, 3.1, spacing)  # The first node lies at 1e-130 of the panel.
+    from_start = special.expit(np.pi * np.sinh(u))
+    from_end = special.expit(-np.pi * np.sinh(u))
+    first_nodes = edges[1] * from_start
+    first_weights = first_nodes * from_end * np.pi * np.cosh(u) * spacing
+    return np.r_[first_nodes, t[1:].ravel()], np.r_[first_weights, w[1:].ravel()]
 
 
 def gauss_rule_of(points: Array, masses: Array, size: int) -> tuple[Array, Array]:
@@ -40,7 +41,7 @@ def gauss_rule_of(points: Array, masses: Array, size: int) -> tuple[Array, Array
     basis = np.sqrt(masses / masses.sum())[None]
     for _ in range(size - 1):
         vector = scaled * basis[-1]
-        for _ in range(2):
+        for _ in range(2):  # The second pass removes what rounding left of the first.
             vector -= (basis @ vector) @ basis
         basis = np.vstack([basis, vector / linalg.norm(vector)])
     nodes, vectors = linalg.eigh((basis * scaled) @ basis.T)

@@ -29,14 +29,14 @@ class Signal:
         """A table on (0, final_time], exactly. Its rows are joined by lines, or held until the next."""
         edges = np.r_[0, times[(times > 0) & (times < final_time)], final_time]
         inner = edges[1:-1]
-        nowhere = np.zeros(0)
+        no_times = np.zeros(0)
         if is_held:
             levels = values[np.maximum(np.searchsorted(times, edges[:-1], side="right") - 1, 0)]
-            return cls(edges, levels[:, None], inner[np.diff(levels) != 0], nowhere, 0.0)
+            return cls(edges, levels[:, None], inner[np.diff(levels) != 0], no_times, 0.0)
         at_edges = np.asarray(np.interp(edges, times, values))
         rises = np.diff(at_edges)
         series = np.column_stack([at_edges[:-1] + rises / 2, rises / 2])
-        return cls(edges, series, nowhere, inner[np.diff(rises / np.diff(edges)) != 0], 0.0)
+        return cls(edges, series, no_times, inner[np.diff(rises / np.diff(edges)) != 0], 0.0)
 
     @cached_property
     def degree(self) -> int:
@@ -45,10 +45,10 @@ class Signal:
     def panel(self, t: NDArray | float) -> NDArray:
         return np.clip(np.searchsorted(self.edges, t) - 1, 0, len(self.coefficients) - 1)
 
-    def on_panels(self, panels: NDArray, shares: Array) -> Array:
-        """Values by (panel, point), at points that lie these shares of the way through each panel."""
+    def on_panels(self, panels: NDArray, fractions: Array) -> Array:
+        """Values by (panel, point), at points that lie these fractions of the way through each panel."""
         series = self.coefficients[panels, : self.degree + 1].T[..., None]
-        return np.asarray(chebyshev.chebval(np.clip(2 * shares - 1, -1, 1), series, tensor=False), float)
+        return np.asarray(chebyshev.chebval(np.clip(2 * fractions - 1, -1, 1), series, tensor=False), float)
 
     def values(self, t: Array, panels: NDArray) -> Array:
         """Values at times of shape (n, m), whose rows lie in the given n panels."""

@@ -16,14 +16,14 @@ from fracfem.schemes.radau import radau
 from fracfem.schemes.relaxations import Relaxations
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# A step that ends within this many lengths of an output must itself be accurate throughout.
-_NEAR = 4.0
-# Within a step that holds an output, the norm may dip this far below its largest value and still count.
-_DIP = 0.01
+# Within this many of its lengths of an output, a step's error has no time to decay, and counts in full.
+_NEAR_OUTPUT = 4.0
+# A solution may pass through 0. So its norm counts as at least this fraction of its largest in the step.
+_LEAST_NORM_FRACTION = 0.01
 
 
 class TrialStep(NamedTuple):
-    """A solved step, and the cheaper scheme's answer to it from the same past."""
+    """A solved step, and the coarse scheme's solution of it from the same past."""
 
     step: Step
     increments: Array
@@ -36,8 +36,8 @@ class LocalErrorEstimator:
         self._system = system
         self._solver = solver
         # φ(z) = −λ has its roots at an angle of at least (π − |arg λ|)/order from the real axis.
-        widest = 0 if system.structure.is_symmetric else np.pi / 2
-        angle = (np.pi - widest) / max(system.derivative.highest_order, 0.5)
+        largest_argument = 0 if system.structure.is_symmetric else np.pi / 2
+        angle = (np.pi - largest_argument) / max(system.derivative.highest_order, 0.5)
         self._damping = max(-np.cos(min(angle, np.pi)), 0)
 
     def error(
@@ -47,40 +47,39 @@ class LocalErrorEstimator:
         relaxations: Relaxations,
         defects: Array,
         lag: float,
-        least: float,
+        least_size: float,
     ) -> float:
-        """The relative error that the step leaves `lag` after its start, for norms of at least `least`.
+        """The relative error that the step leaves `lag` after its start, for norms of `least_size` or more.
 
         `defects` are the forces that the stages have missed: a row for the data, and one for the reaction.
         """
-        system = self._system
-        subspace = self._solver.subspace
-        data = trial.step.data
-        scheme = data.scheme
-        length = data.length
+        scheme = trial.step.data.scheme
+        length = trial.step.data.length
         coarse = trial.coarse_step.data.scheme.polynomial(scheme.nodes) @ trial.coarse_increments
         norms = self._solver.norms(trial.step.start + trial.increments)
         within = self._solver.norms(coarse - trial.increments).max()
-        shift = float(system.derivative.symbol(scheme.stages / length))
-        within += self._solver.norms(subspace.solve_shifted(shift, defects)).sum()
+        shift = float(self._system.derivative.symbol(scheme.stages / length))
+        within += self._solver.norms(self._solver.subspace.solve_shifted(shift, defects)).sum()
         if lag <= length:
-            return within / max(norms.min(), _DIP * norms.max(), least)
+            return within / max(norms.min(), _LEAST_NORM_FRACTION * norms.max(), least_size)
 
-        lasting, forecast, of_data, of_reaction = self._after(trial, past, relaxations, defects, lag)
+        lasting_gap, forecast, data_effect, reaction_effect = self._norms_after_lag(
+            trial, past, relaxations, defects, lag
+        )
         # Both schemes damp a wave that is too fast for them. It must die out by itself before the output.
-        weight = max(min(_NEAR * length / lag, 1) ** 2, np.exp(-self._damping * (lag / length - 1)))
-        largest = max(norms.max(), forecast, least)
-        later = max(forecast, _DIP**2 * largest, least)
-        # The forecast knows no more of what the reaction hides than the stages do.
-        hidden = of_reaction / max(min(later, norms.max()), least)
-        return max(weight * within / largest, (lasting + of_data) / later + hidden)
+        weight = max(min(_NEAR_OUTPUT * length / lag, 1) ** 2, np.exp(-self._damping * (lag / length - 1)))
+        largest = max(norms.max(), forecast, least_size)
+        later = max(forecast, _LEAST_NORM_FRACTION**2 * largest, least_size)
+        # The forecast misses the same part of the reaction as the stages, so it may be too large.
+        reaction_error = reaction_effect / max(min(later, norms.max()), least_size)
+        return max(weight * within / largest, (lasting_gap + data_effect) / later + reaction_error)
 
-    def _after(
+    def _norms_after_lag(
         self, trial: TrialStep, past: Past, relaxations: Relaxations, defects: Array, lag: float
     ) -> Array:
-        """The norms of the answers' gap, of u and of the defects' effects, one backward Euler step later."""
-        system = self._system
-        fine = trial.step.data.map
+        """The norms of the schemes' gap, of u and of each defect's effect, a backward Euler step later."""
+        data = trial.step.data
+        fine = data.map
         coarse = trial.coarse_step.data.map
         ahead = relaxations.step(radau(1), lag)
         shift = float(ahead.local[0, 0])
@@ -91,29 +90,27 @@ class LocalErrorEstimator:
         state_gap = trial.coarse_increments[-1] - trial.increments[-1]
         # The force at the end of the step is the derivative there.
         force = fine.local[-1] @ trial.increments + trial.step.history[-1]
-        rhs = system.mass.times_rows(
-            np.array([shift * state_gap - history_gap, force - carried[1] - injected])
-        )
-        duration = trial.step.data.length / trial.step.data.scheme.stages
+        rows = np.array([shift * state_gap - history_gap, force - carried[1] - injected])
+        rhs = self._system.mass.times_rows(rows)
+        duration = data.length / data.scheme.stages  # A defect acts only between two stages.
         responses = self._solver.subspace.solve_shifted(shift, np.vstack([rhs, defects * duration / lag]))
         responses[1] += trial.step.start + trial.increments[-1]
         return self._solver.norms(responses)
 
 
 def data_defect(system: SemidiscreteSystem, step: Step, state: Array, t: float, fraction: float) -> Array:
-    """What the load and K are at t, less what the stages make of them there."""
+    """`b(t) − K(t) state`, less the polynomial through its values at the stages, at this `fraction`."""
     data = step.data
     weights = data.scheme.through_stages(fraction)[0]
     defect = system.load.at(t) - weights @ data.loads
     if not system.structure.is_steady:
-        defect -= system.stiffness_at(t) @ state - weights @ np.array(
-            [matrix @ state for matrix in data.stiffness]
-        )
+        at_stages = np.array([matrix @ state for matrix in data.stiffness])
+        defect -= system.stiffness_at(t) @ state - weights @ at_stages
     return defect
 
 
 def reaction_defect(system: SemidiscreteSystem, step: Step, start: float, is_smooth: bool) -> Array:
-    """The same for the reaction, where it is most likely to hide something from the stages.
+    """The reaction less the polynomial through its values at the stages, where that is likely largest.
 
     That is where u first changes sign, since a saturating uptake switches off in a narrow range around 0.
     Else it is the start of the step, which is no stage, if the solution `is_smooth` there.
@@ -141,15 +138,16 @@ def _first_change_of_sign(system: SemidiscreteSystem, step: Step) -> float | Non
     if crossing.size:
         after = (crossing * crossing[0] <= 0).argmax(axis=0)
         dofs = np.arange(len(after))
-        shares = crossing[after - 1, dofs] / (crossing[after - 1, dofs] - crossing[after, dofs])
-        guesses = nodes[after - 1] + shares * np.diff(nodes)[after - 1]
-        dof = guesses.argmin()
+        value_before = crossing[after - 1, dofs]
+        fractions = value_before / (value_before - crossing[after, dofs])
+        secant_roots = nodes[after - 1] + fractions * np.diff(nodes)[after - 1]
+        dof = secant_roots.argmin()
         start = crossing[0, dof]
-        moves = crossing[1:, dof] - crossing[0, dof]
+        increments = crossing[1:, dof] - start
         bracket = nodes[after[dof] - 1 : after[dof] + 1]
         with suppress(ValueError):  # Rounding may move the root onto the end of its bracket.
             first = optimize.brentq(
-                lambda x: start + step.data.scheme.polynomial(x)[0] @ moves, *bracket, xtol=1e-16
+                lambda x: start + step.data.scheme.polynomial(x)[0] @ increments, *bracket, xtol=1e-16
             )
     first = float(reduce(system.comm, first, MPI.MIN))
     return first if first <= 1 else None

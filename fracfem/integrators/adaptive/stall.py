@@ -2,22 +2,26 @@
 
 from fracfem.algebra.policy import SolverError
 
-# Steps below this share of the time no longer move the clock much.
-FROZEN = 1e-12
-# No step is shorter than this share of the run.
-SHORTEST = 1e-100
-# A solution blows up if, while the clock is frozen, its norm and its rate of growth rise by these factors.
-_NORM_RISES = 1e6
-_RATE_RISES = 1e3
+# A step below this fraction of t changes only its last few digits, so t counts as standing still.
+TIME_RESOLUTION = 1e-12
+# No step is shorter than this fraction of the run, which keeps the powers of its length finite.
+SHORTEST_STEP = 1e-100
+# A solution blows up if its norm rises by this factor while t stands still, and its growth accelerates.
+_BLOW_UP_NORM_FACTOR = 1e6
+# Growth accelerates if its rate rises by this factor. Exponential growth, however fast, keeps its rate.
+_BLOW_UP_RATE_FACTOR = 1e3
 # Beyond this norm, squares would soon overflow.
-_HUGE = 1e140
-# So many failed steps end a run, unless the clock moves in between, or the steps grow by the second factor.
+_LARGEST_NORM = 1e140
+# This many failed steps end a run, unless t advances in between. Each has cut the step at least fourfold.
 _MOST_FAILURES = 25
-_RECOVERED = 1e5
-# So many steps in a row end a run too, if each moves the clock and u by less than these shares.
-_MOST_CREEPING = 100
-_CLOCK_CREEPS = 1e-6
-_STATE_CREEPS = 1e-4
+# Failures are forgotten too once the steps have grown by this factor, since the fast change has then passed.
+_RECOVERY_FACTOR = 1e5
+# This many tiny steps in a row end a run. Through a fast change, either the steps grow or u moves.
+_MOST_TINY_STEPS = 100
+# A tiny step is below this fraction of the time since the last event, so a million of them would be needed.
+_TINY_TIME_CHANGE = 1e-6
+# A tiny step also changes u by less than this fraction, which is far less than accuracy would allow.
+_TINY_STATE_CHANGE = 1e-4
 
 
 class StallError(SolverError):
@@ -25,49 +29,49 @@ class StallError(SolverError):
 
 
 class StallDetector:
-    """It is told of each step, with the largest norm so far and the present rate of growth."""
+    """It is told of each step. `peak` is the largest norm so far, and `growth` the present rate of growth."""
 
     def __init__(self, final_time: float) -> None:
-        self._shortest = SHORTEST * final_time
+        self._shortest = SHORTEST_STEP * final_time
         self.failures = 0
         self._failed_length = 0.0
         self._cause = "the error does not fall with the step"
-        self._peak_when_moving = self._growth_when_moving = 0.0
-        self._creeping = 0
+        self._peak_while_advancing = 0.0
+        self._growth_while_advancing = 0.0
+        self._tiny_steps = 0
 
     def fail(self, length: float, cause: str) -> None:
-        self.failures = self.failures + 1
+        self.failures += 1
         self._failed_length = length
         self._cause = cause
 
     def accept(self, t: float, length: float, peak: float, growth: float) -> None:
-        is_moving = length >= FROZEN * t
-        if is_moving or length > _RECOVERED * self._failed_length:
+        is_advancing = length >= TIME_RESOLUTION * t
+        if is_advancing or length > _RECOVERY_FACTOR * self._failed_length:
             self.failures = 0
-        if is_moving or not self._growth_when_moving:
-            self._peak_when_moving = peak
-            self._growth_when_moving = growth
-        has_exploded = (
-            peak > _NORM_RISES * self._peak_when_moving and growth > _RATE_RISES * self._growth_when_moving
-        )
-        if has_exploded or peak > _HUGE:
+        if is_advancing or not self._growth_while_advancing:
+            self._peak_while_advancing = peak
+            self._growth_while_advancing = growth
+        has_risen = peak > _BLOW_UP_NORM_FACTOR * self._peak_while_advancing
+        has_accelerated = growth > _BLOW_UP_RATE_FACTOR * self._growth_while_advancing
+        if (has_risen and has_accelerated) or peak > _LARGEST_NORM:
             raise _blow_up(t, peak)
 
-    def require_progress(self, t: float, clock_share: float, state_share: float) -> None:
-        """A step has changed the time since the last event, and u, by these shares."""
-        creeps = clock_share < _CLOCK_CREEPS and state_share < _STATE_CREEPS
-        self._creeping = self._creeping + 1 if creeps else 0
-        if self._creeping > _MOST_CREEPING:
+    def require_progress(self, t: float, time_change: float, state_change: float) -> None:
+        """A step has changed the time since the last event, and u, by these fractions."""
+        is_tiny = time_change < _TINY_TIME_CHANGE and state_change < _TINY_STATE_CHANGE
+        self._tiny_steps = self._tiny_steps + 1 if is_tiny else 0
+        if self._tiny_steps > _MOST_TINY_STEPS:
             raise StallError(
                 f"The steps make no headway at t = {t:.6g}. This happens when u is held at a jump of the "
                 "reaction or of a Nonlinear function. Smooth the jump, for example with ufl.tanh."
             )
 
     def raise_if_stalled(self, t: float, length: float, peak: float, growth: float) -> None:
-        """Before each try."""
+        """Called before each attempt at a step of this length."""
         if self.failures < _MOST_FAILURES and length > self._shortest:
             return
-        if growth > 0 and t > 0 and peak > self._peak_when_moving:
+        if growth > 0 and t > 0 and peak > self._peak_while_advancing:
             raise _blow_up(t, peak)
         raise StallError(f"The solution cannot be continued past t = {t:.6g}, by any step: {self._cause}.")
 
