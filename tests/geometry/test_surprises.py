@@ -348,6 +348,7 @@ def test_on_three_ranks():
 
 if __name__ == "__main__":
     warnings.simplefilter("error", UserWarning)
+    warnings.filterwarnings("ignore", "The steps do not resolve the solution")
     test_a_turned_square_keeps_its_sides_and_is_no_unit_shape()
     test_a_mesh_of_ones_own_is_searched_like_a_file()
     test_empty_boundary()

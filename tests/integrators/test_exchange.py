@@ -123,10 +123,13 @@ def test_a_reaction_takes_part_in_the_jump(start):
     assert solution.observe(MIDDLE) == pytest.approx([mobile(v) for v in store.y[0]], rel=1e-8)
 
 
-@pytest.mark.parametrize("t", [0.02, 0.035, 0.515])
-def test_bdf_warns_of_an_output_beside_a_jump(t):
+@pytest.mark.filterwarnings("error:The steps do not resolve")
+@pytest.mark.parametrize(
+    ("t", "warning"), [(0.02, "do not resolve"), (0.035, "do not resolve"), (0.515, "from a jump of u")]
+)
+def test_bdf_warns_of_an_output_beside_a_jump(t, warning):
     problem = eigenmode(ff.CaputoFabrizio(0.5), source=ff.Separable(lambda t: t > 0.503, 1))
-    with pytest.warns(ff.AccuracyWarning, match="from a jump of u"):
+    with pytest.warns(ff.AccuracyWarning, match=warning):
         ff.solve(problem, [t, 1], method=ff.BDF(3, 100))
     ff.solve(problem, [0.03, 0.51, 0.555, 1], method=ff.BDF(3, 100))
 

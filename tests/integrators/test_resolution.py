@@ -9,7 +9,7 @@ import fracfem as ff
 from oracles import SELF, sine
 from support import run_code
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("error::UserWarning")]
 
 UNRESOLVED = "The steps do not resolve the solution"
 LINE = ff.unit_interval(100, SELF)

@@ -136,7 +136,7 @@ def test_a_run_that_cannot_fit_is_refused_with_the_estimate_and_the_remedy():
 
 def test_a_time_inside_the_first_step_warns():
     with pytest.warns(ff.AccuracyWarning, match="inside the first step"):
-        run([1e-3, 1], method=ff.BDF(2, 10))
+        run([1e-3, 1], method=ff.BDF(2, 10), initial=1)
 
 
 def test_a_problem_is_immutable():

@@ -11,7 +11,7 @@ from support import run_code
 
 LINE = ff.unit_interval(8, SELF)
 CONSTANT, FUNCTION = fem.Constant(LINE.mesh, 1.0), fem.Function(fem.functionspace(LINE.mesh, ("P", 1)))
-STEPPER = ff.BDF(1, 20)
+STEPPER = ff.BDF(1, 60)
 
 
 def problem(**data):
