@@ -40,7 +40,8 @@ class Cellwise:
         self._comm = system.comm
         self._rule = mesh.basix_cell(), 2 * system.method.degree + POWER[symmetry]
         cells = geometry.owned_cells(mesh)
-        points, weights = _gauss(*self._rule)
+        points, weights = basix.make_quadrature(*self._rule)
+        self._points = points
         where = points[None, :1] if geometry.is_affine(mesh) else points[None]
         sizes = geometry.spanned_measure(geometry.tangents(mesh, cells, where))
         self._weights = sizes * weights * system.medium.k_on(cells)[:, None] ** 2  # (cell, point)
@@ -60,7 +61,7 @@ class Cellwise:
 
     def _basis(self, system: System) -> Array:
         if (degree := system.method.degree) not in self._bases:
-            self._bases[degree] = geometry.tabulate(system.V.element.basix_element, _gauss(*self._rule)[0])[0]
+            self._bases[degree] = geometry.tabulate(system.V.element.basix_element, self._points)[0]
         return self._bases[degree]
 
     def squares(self, values: Array) -> Array:
@@ -79,12 +80,7 @@ class Cellwise:
 
 
 @cache
-def _gauss(cell: basix.CellType, exactness: int) -> tuple[Array, Array]:
-    return basix.make_quadrature(cell, exactness)
-
-
-@cache
 def _remainder(cell: basix.CellType, exactness: int, degree: int) -> Array:
-    points, weights = _gauss(cell, exactness)
+    points, weights = basix.make_quadrature(cell, exactness)
     orthonormal = basix.tabulate_polynomials(basix.PolynomialType.legendre, cell, degree, points)
     return np.eye(len(points)) - (orthonormal * weights).T @ orthonormal

@@ -134,8 +134,7 @@ class _InitialSamples:
         V = self._system.V
         dofs = V.dofmap.list[: len(steps), : steps.shape[1]]
         sums = Accumulator(V)
-        counts = Accumulator(V)
         sums.add(dofs, self._at_vertices)
-        counts.add(dofs, 1.0)
-        means = by_cell(self._system, sums.total() / np.maximum(counts.total(), 1))[:, : steps.shape[1]]
+        counts = multiplicity(V, Support.of_cells(self._system.domain))
+        means = by_cell(self._system, sums.total() / counts)[:, : steps.shape[1]]
         return (inside | (np.abs(self._at_vertices - means) > least / 2)).any(axis=1)

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fracfem.adaptivity.resolution import wall_jumps
-from fracfem.assembly.locate import embedded
+from fracfem.assembly.locate import corners_of, embedded
 from fracfem.checks import Array
 from fracfem.geometry.symmetry import POWER
 from fracfem.model.measures import CurveDelta, Measure, PointDelta
@@ -73,7 +73,7 @@ def _is_pole(system: System, measure: Measure, probe: Probe) -> bool:
     if isinstance(measure, PointDelta):
         return bool(np.linalg.norm(embedded("point", [measure.point], mesh)[0] - point) <= tolerance)
     if isinstance(measure, CurveDelta):
-        corners = embedded("points", [*measure.points, *measure.points[: int(measure.closed)]], mesh)
+        corners = corners_of("points", measure, mesh)
         offsets = point - corners[:-1]
         steps = np.diff(corners, axis=0)
         along = (offsets * steps).sum(axis=1) / np.maximum((steps**2).sum(axis=1), np.finfo(float).tiny)

@@ -2,7 +2,7 @@
 
 A simplex on which f is close to a polynomial gets a Gauss rule. Any other is cut where f jumps along its
 edges, which is exact for a flat interface. If the parts are still rough, it is halved and tried again,
-and so are its neighbours, into which a corner or a bulge may radii unseen.
+and so are its neighbours, into which a corner or a bulge may reach unseen.
 """
 
 from functools import cache
@@ -20,7 +20,7 @@ from scipy.spatial import KDTree
 from fracfem.assembly.density import Density
 from fracfem.assembly.fields import call, require_finite
 from fracfem.assembly.simplices import Simplices, joined
-from fracfem.assembly.supports import Support
+from fracfem.assembly.supports import SIMPLEX, Support
 from fracfem.assembly.vectors import Accumulator
 from fracfem.checks import Array
 from fracfem.geometry import cells as geometry
@@ -29,7 +29,6 @@ from fracfem.geometry.symmetry import swept
 from fracfem.model.data import Piece
 from fracfem.parallel import collective, lasting, reduce
 
-_SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 # The Gauss rule is exact this far beyond twice the element's degree. Its cost grows with the dimension.
 _EXTRA_DEGREE = {1: 12, 2: 6, 3: 4}
 # One call of f takes this number of simplices, whose points fill a few megabytes.
@@ -82,12 +81,12 @@ def _rule(dim: int, degree: int) -> _GaussRule:
     if dim == 0:
         return _GaussRule(np.ones((1, 1)), np.ones(1), np.zeros((1, 1)))
     exactness = 2 * degree + _EXTRA_DEGREE[dim]
-    points, weights = basix.make_quadrature(_SIMPLEX[dim], exactness)
+    points, weights = basix.make_quadrature(SIMPLEX[dim], exactness)
     on_boundary = [(a + b) / 2 for a, b in combinations_with_replacement(np.eye(dim + 1), 2)]
     gauss_points = np.c_[1 - points.sum(axis=1), points]
     barycentric = np.vstack([gauss_points, _shrunk(np.array(on_boundary), _ROUGHNESS_INSET)])
     polynomials = basix.tabulate_polynomials(
-        basix.PolynomialType.legendre, _SIMPLEX[dim], exactness // 2, barycentric[:, 1:].copy()
+        basix.PolynomialType.legendre, SIMPLEX[dim], exactness // 2, barycentric[:, 1:].copy()
     )
     best_fit = np.linalg.pinv(polynomials) @ polynomials
     return _GaussRule(barycentric, weights, np.eye(len(barycentric)) - best_fit)

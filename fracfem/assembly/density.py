@@ -72,9 +72,7 @@ class Density:
         return (tabulate(self._element, points)[0] @ nodal[..., None])[..., 0]
 
     def on(self, cells: Indices) -> Array:
-        """The value on each cell, for a density of degree 0."""
-        if self.uniform is not None:
-            return np.full(len(cells), self.uniform)
+        """The value on each cell, for a density that was given as one value a cell."""
         return self.expression.x.array[self._dofs[cells, 0]]
 
     def _projected(self, values: Array, points: Array, weights: Array) -> Array:

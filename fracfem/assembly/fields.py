@@ -143,6 +143,12 @@ def promote(values: Array, shape: Shape) -> Array:
     return values[..., None, None] * np.eye(shape[0]) if len(shape) == 2 else values[..., None]
 
 
+def promoted_sum(summands: Sequence[Array]) -> Array:
+    """The sum of values of shape (cells, points, ...), of which some may be scalars among tensors."""
+    shape = max(values.shape[2:] for values in summands)
+    return sum((promote(values, shape) for values in summands[1:]), promote(summands[0], shape))
+
+
 class Interpolator:
     """Nodal values on a support, and 0 elsewhere. Where cells disagree at a dof, it takes their mean.
 
@@ -214,7 +220,7 @@ def as_callable(expression: ufl.core.expr.Expr, mesh: Mesh) -> Callable[[Array],
     moved[ufl.SpatialCoordinate(mesh)] = ufl.SpatialCoordinate(scratch)
     # The scratch mesh has other gradients, so derivatives are expanded first. That keeps the mesh alive for
     # good, so an expression without any is left alone.
-    if any(isinstance(node, ufl.classes.Derivative) for node in unique_pre_traversal(expression)):
+    if has_type(expression, ufl.classes.Derivative):
         expression = expand_derivatives(expression)
     compiled = fem.Expression(ufl.replace(expression, moved), np.zeros((1, 1)), mesh.comm)
     first_vertices = scratch.geometry.dofmaps[0][:, 0]

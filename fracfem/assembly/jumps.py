@@ -14,14 +14,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms.analysis import extract_type
+from ufl.algorithms.analysis import has_type
 from ufl.corealg.traversal import unique_pre_traversal
 
 from fracfem import diagnostics
 from fracfem.assembly.fields import call, has_normal
-from fracfem.assembly.supports import Support, in_regions
+from fracfem.assembly.supports import SIMPLEX, Support, in_regions
 from fracfem.checks import Array
-from fracfem.geometry.cells import Indices, first_place, push_forward
+from fracfem.geometry.cells import Indices, first_place, push_forward, towards_centre
 from fracfem.model.data import Piece
 from fracfem.parallel import collective
 
@@ -43,7 +43,6 @@ _FACET_INSET = 0.15
 _HALVINGS = 40
 # Samples of a facet move this fraction into the cell, or rounding would decide a test like `x[0] == 0`.
 _OFF_FACET = 1e-6
-_SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle}
 
 
 def warn_of_jump(pieces: Sequence[Piece], support: Support, values: Array, t: float | None) -> bool:
@@ -80,10 +79,10 @@ def warn_of_jump_on_facets(pieces: Sequence[Piece], support: Support, t: float |
         if support.dim == 0 or has_normal(piece):
             continue
         places = [np.zeros((0, 3))]
-        inside = _samples(_SIMPLEX[support.dim], _per_edge(mesh))
+        inside = _samples(SIMPLEX[support.dim], _per_edge(mesh))
         for cells, (corners,) in support.within(piece.regions).reference_simplices():
             points = corners[0] + inside @ (corners[1:] - corners[0])
-            points += _OFF_FACET * (basix.geometry(mesh.basix_cell()).mean(axis=0) - points)
+            points = towards_centre(mesh.basix_cell(), points, _OFF_FACET)
             search = _jump_search(piece, mesh, points, t)
             with collective(mesh.comm), suppress(ValueError), np.errstate(all="ignore"):
                 if len(cells):
@@ -98,12 +97,14 @@ def warn_of_jump_on_facets(pieces: Sequence[Piece], support: Support, t: float |
 
 
 def bisect_jumps(
-    function: Callable[[Array], Array], ends: Array, least: Array | float
+    function: Callable[[Array], Array], x: Array, sampled: Array, least: Array | float
 ) -> tuple[Array, Array]:
     """Follow the half of each segment in which a function changes more, while that is more than `least`.
 
-    `ends` has the shape (segment, 2, 3). Gives the ends and values of those that remain, which hold a jump.
+    A cell's segment joins the least and the greatest of the values `sampled` at its points `x`, which have
+    the shape (cell, point, 3). Gives the ends and values of the segments that remain, which hold a jump.
     """
+    ends = x[np.arange(len(x))[:, None], np.c_[sampled.argmin(axis=1), sampled.argmax(axis=1)]]
     values = function(ends)
     least = np.broadcast_to(least, len(ends))
     for _ in range(_HALVINGS):
@@ -123,7 +124,7 @@ def bisect_jumps(
 
 
 def _may_jump(piece: Piece) -> bool:
-    return bool(extract_type(piece.value, ufl.classes.Conditional)) if piece.is_ufl else callable(piece.value)
+    return has_type(piece.value, ufl.classes.Conditional) if piece.is_ufl else callable(piece.value)
 
 
 def _mean_component(values: Array, axes: int) -> Array:
@@ -147,11 +148,10 @@ def _per_edge(mesh: Mesh) -> int:
 
 @cache
 def _samples(cell: basix.CellType, per_edge: int) -> Array:
-    vertices = basix.geometry(cell)
-    centre = vertices.mean(axis=0)
+    vertices = towards_centre(cell, basix.geometry(cell), _VERTEX_INSET)
     lattice = basix.create_lattice(cell, per_edge, basix.LatticeType.equispaced, True)
     inset = _VERTEX_INSET if cell == basix.CellType.interval else _FACET_INSET
-    return np.vstack([vertices + _VERTEX_INSET * (centre - vertices), lattice + inset * (centre - lattice)])
+    return np.vstack([vertices, towards_centre(cell, lattice, inset)])
 
 
 def _rows_to_search(piece: Piece, mesh: Mesh, cells: Indices, sampled: Array, t: float | None) -> Indices:
@@ -192,9 +192,8 @@ def _jump_search(piece: Piece, mesh: Mesh, points: Array, t: float | None) -> _S
     def search(cells: Indices, sizes: Array) -> Array:
         x = push_forward(mesh, cells, points[None])
         values = function(x)
-        ends = x[np.arange(len(cells))[:, None], np.c_[values.argmin(axis=1), values.argmax(axis=1)]]
         least = _LEAST_JUMP * np.maximum(sizes, np.abs(values).max(axis=1))
-        return bisect_jumps(function, ends, least)[0][:, 0]
+        return bisect_jumps(function, x, values, least)[0][:, 0]
 
     return search
 

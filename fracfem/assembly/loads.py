@@ -13,8 +13,8 @@ from fracfem.assembly.cubature import Cubature
 from fracfem.assembly.density import Density
 from fracfem.assembly.fields import as_callable, call, may_jump, require_finite
 from fracfem.assembly.forms import integral, product
-from fracfem.assembly.locate import embedded, extremes, point_load, polyline_rule
-from fracfem.assembly.supports import Support
+from fracfem.assembly.locate import corners_of, embedded, extremes, point_load, polyline_rule
+from fracfem.assembly.supports import Support, lies_on_axis
 from fracfem.assembly.vectors import assemble, owned_size, update_ghosts
 from fracfem.checks import Array
 from fracfem.geometry.domain import Domain
@@ -102,8 +102,7 @@ def _facet_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Den
     name = piece.value.name
     weight = piece.value.weight
     facets = Support.of_facets(domain, [name])
-    has_no_area = domain.symmetry and not reduce(domain.comm, len(facets.cells))
-    if has_no_area and not domain.boundaries.is_empty(name):
+    if lies_on_axis(domain, name):
         raise ValueError(
             f"The FacetDelta in {piece.argument} lies on {name!r}, the axis or centre, which has no area. "
             "Use a PointDelta or a CurveDelta."
@@ -124,16 +123,17 @@ def _facet_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Den
 def _curve_load(V: fem.FunctionSpace, domain: Domain, piece: Piece, density: Density | None) -> Array:
     name = f"The points of a CurveDelta in {piece.argument}"
     curve = piece.value
-    corners = embedded(name, [*curve.points, *curve.points[: int(curve.closed)]], V.mesh)
+    corners = corners_of(name, curve, V.mesh)
     is_weighted = callable(curve.weight) or domain.symmetry is not None or density is not None
     points, weights = polyline_rule(V.mesh, corners, V.element.basix_element.degree + 4 * is_weighted)
     if domain.symmetry:
         radii = points[:, 0]
         is_line = (radii <= _ALONG_AXIS * domain.diameter) & (V.mesh.geometry.dim == 2)
         weights *= np.where(is_line, 1, swept(domain.symmetry, radii))
-    if not callable(curve.weight):
-        return _point_masses(V, name, points, curve.weight * weights, density)
-    function = replace(piece, value=curve.weight)
-    with collective(V.mesh.comm):
-        weights *= require_finite(function, call(function, points, None), points, None)
+    if callable(curve.weight):
+        function = replace(piece, value=curve.weight)
+        with collective(V.mesh.comm):
+            weights *= require_finite(function, call(function, points, None), points, None)
+    else:
+        weights *= curve.weight
     return _point_masses(V, name, points, weights, density)

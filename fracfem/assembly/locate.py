@@ -18,6 +18,7 @@ from fracfem.assembly.vectors import Accumulator
 from fracfem.checks import Array
 from fracfem.geometry import cells as geometry
 from fracfem.geometry.cells import Indices, chunks
+from fracfem.model.measures import CurveDelta
 from fracfem.parallel import lasting, reduce
 
 # A point within this fraction of a cell's size lies in the cell, which allows for rounded coordinates.
@@ -40,6 +41,11 @@ def embedded(name: str, points: Sequence[Any], mesh: Mesh) -> Array:
         count = "1 coordinate" if gdim == 1 else f"{gdim} coordinates"
         raise ValueError(f"{name} must have {count} on this mesh, not {array.shape[1]}.")
     return np.pad(array, [(0, 0), (0, 3 - array.shape[1])])
+
+
+def corners_of(name: str, curve: CurveDelta, mesh: Mesh) -> Array:
+    """The `embedded` corners of a polyline. A closed one ends with its first."""
+    return embedded(name, [*curve.points, *curve.points[: int(curve.closed)]], mesh)
 
 
 def point_load(V: fem.FunctionSpace, name: str, points: Array, weights: Array) -> Array:
@@ -94,9 +100,7 @@ def polyline_rule(mesh: Mesh, corners: Array, degree: int) -> tuple[Array, Array
     lengths = lengths[lengths > 0]
     # Samples a typical cell apart tell which cells each segment can meet.
     cell_count = mesh.topology.index_map(mesh.topology.dim).size_global
-    extent = float(
-        reduce(mesh.comm, np.ptp(mesh.geometry.x, axis=0).max() if len(mesh.geometry.x) else 0, MPI.MAX)
-    )
+    extent = float(reduce(mesh.comm, _extent(mesh), MPI.MAX))
     spacing = max(extent / cell_count ** (1 / mesh.topology.dim), lengths.sum() / _MOST_SAMPLES)
     counts = np.ceil(lengths / spacing).astype(int)
     segment = np.repeat(np.arange(len(lengths)), counts)
@@ -119,12 +123,13 @@ def _candidates(mesh: Mesh, points: Array, margin: float = 0.0) -> tuple[Indices
     """Pairs of a point and a cell of this rank that may lie within `margin` of it."""
     tree = KDTree(points)
     pairs = [np.zeros((2, 0), dtype=int)]
+    cells = geometry.owned_cells(mesh)
+    slack = _CURVED_RADIUS
     if geometry.is_affine(mesh) and not _is_surface(mesh):
         slack = 1 + 1e-6
-        cells = _near_box(mesh, points.min(axis=0) - margin, points.max(axis=0) + margin)
-    else:
-        slack = _CURVED_RADIUS
-        cells = geometry.owned_cells(mesh)
+        pad = margin + _TOLERANCE * _extent(mesh)
+        own = mesh.geometry.dofmaps[0][: len(cells)]
+        cells = geometry.near_box(mesh.geometry.x, own, points.min(axis=0) - pad, points.max(axis=0) + pad)
     for part in chunks(len(cells)):
         nodes = geometry.nodes(mesh, cells[part])
         centres = nodes.mean(axis=1)
@@ -138,18 +143,9 @@ def _candidates(mesh: Mesh, points: Array, margin: float = 0.0) -> tuple[Indices
     return which, cells
 
 
-def _near_box(mesh: Mesh, low: Array, high: Array) -> Indices:
-    """A cheap first filter. It drops the cells that have all their nodes beyond one face of a box."""
-    cells = geometry.owned_cells(mesh)
-    x = mesh.geometry.x
-    if len(cells) == 0:
-        return cells
-    pad = _TOLERANCE * np.ptp(x, axis=0).max()
-    beyond = np.packbits(np.hstack([x < low - pad, x > high + pad]), axis=1)[:, 0]
-    common = np.full(len(cells), 255, dtype=np.uint8)
-    for column in mesh.geometry.dofmaps[0][: len(cells)].T:
-        common &= beyond[column]
-    return cells[common == 0]
+def _extent(mesh: Mesh) -> float:
+    """The longest side of the box around this rank's nodes."""
+    return np.ptp(mesh.geometry.x, axis=0).max() if len(mesh.geometry.x) else 0
 
 
 def _is_surface(mesh: Mesh) -> bool:

@@ -6,13 +6,17 @@ from functools import cache
 
 import basix
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from fracfem.checks import Array
-from fracfem.geometry.cells import Indices, nodes, outer_facets, owned_cells
+from fracfem.geometry.cells import Indices, nodes, outer_facets, owned_cells, subentities, sum_by_entity
 from fracfem.geometry.domain import Domain, Name
 from fracfem.geometry.symmetry import is_on_axis
+from fracfem.parallel import reduce
+
+# By dimension.
+SIMPLEX = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
 
 # Quadrilaterals and hexahedra as simplices, by their vertices in DOLFINx's order.
 _SIMPLICES = {
@@ -48,14 +52,16 @@ class Support:
             facets = facets[facets < topology.index_map(topology.dim - 1).size_local]
         to_cells = topology.connectivity(topology.dim - 1, topology.dim)
         cells = to_cells.array[to_cells.offsets[facets]]
-        local = np.argmax(_facets_of_cells(domain)[cells] == facets[:, None], axis=1)
+        of_cells = subentities(domain.mesh, topology.dim, topology.dim - 1)[cells]
+        local = np.argmax(of_cells == facets[:, None], axis=1)
         return cls(domain, cells, local, facets).off_axis()
 
     @classmethod
     def of_sides(cls, domain: Domain) -> "Support":
         """Every facet of every cell, so that an interior one comes once from each side."""
         cells = owned_cells(domain.mesh)
-        facets = _facets_of_cells(domain)[cells]
+        dim = domain.mesh.topology.dim
+        facets = subentities(domain.mesh, dim, dim - 1)[cells]
         count = facets.shape[1]
         return cls(domain, np.repeat(cells, count), np.tile(np.arange(count), len(cells)), facets.ravel())
 
@@ -70,13 +76,8 @@ class Support:
 
     def sum_by_facet(self, values: Array | float, at: "Support | None" = None) -> Array:
         """For each facet of `at`, or of this support, the sum of the values that any rank has for it."""
-        topology = self.domain.mesh.topology
-        sums = la.vector(topology.index_map(topology.dim - 1))
         assert self.facets is not None
-        np.add.at(sums.array, self.facets, values)
-        sums.scatter_reverse(la.InsertMode.add)
-        sums.scatter_forward()
-        return sums.array[(at or self).facets]
+        return sum_by_entity(self.domain.mesh, self.dim, self.facets, values)[(at or self).facets]
 
     @property
     def dim(self) -> int:
@@ -94,6 +95,10 @@ class Support:
     def among(self, facets: Indices | None) -> NDArray[np.bool_]:
         assert self.facets is not None and facets is not None
         return np.isin(self.facets, facets)
+
+    def shared_with(self, other: "Support | None") -> "Support":
+        """The facets that the other has too. None stands for all facets."""
+        return self if other is None else self.where(self.among(other.facets))
 
     def is_exterior(self) -> NDArray[np.bool_]:
         return self.among(outer_facets(self.domain.mesh))
@@ -128,12 +133,11 @@ def _continuous(cell: basix.CellType, degree: int) -> basix.finite_element.Finit
     return basix.create_element(basix.ElementFamily.P, cell, degree, basix.LagrangeVariant.gll_warped)
 
 
-def _facets_of_cells(domain: Domain) -> Indices:
-    """With the shape (cell, local facet)."""
-    topology = domain.mesh.topology
-    topology.create_connectivity(topology.dim, topology.dim - 1)
-    facets = topology.connectivity(topology.dim, topology.dim - 1).array
-    return facets.reshape(-1, len(basix.topology(domain.mesh.basix_cell())[-2]))
+def lies_on_axis(domain: Domain, name: Name) -> bool:
+    """Whether a boundary has facets, and all of them are on the axis or at the centre."""
+    if domain.symmetry is None or domain.boundaries.is_empty(name):
+        return False
+    return not reduce(domain.comm, len(Support.of_facets(domain, [name]).cells))
 
 
 def in_regions(domain: Domain, cells: Indices, regions: Sequence[Name]) -> NDArray[np.bool_]:

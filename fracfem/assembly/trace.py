@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fracfem.assembly.fields import call
-from fracfem.assembly.locate import embedded
+from fracfem.assembly.locate import corners_of
 from fracfem.assembly.supports import Support
 from fracfem.checks import Array
 from fracfem.geometry.cells import nodes, owned_cells, push_forward
@@ -29,8 +29,7 @@ type Sampling = Callable[[Domain, Data, Piece], tuple[Array, Array]]
 def where_assembled(domain: Domain, data: Data, piece: Piece) -> tuple[Array, Array]:
     """Points at which the piece acts, and weights. On cells and facets, neither depends on the partition."""
     if isinstance(piece.value, CurveDelta):
-        curve = piece.value
-        corners = embedded("points", [*curve.points, *curve.points[: int(curve.closed)]], domain.mesh)
+        corners = corners_of("points", piece.value, domain.mesh)
         points = np.linspace(corners[:-1], corners[1:], _ON_A_SEGMENT).reshape(-1, 3)
     else:
         points = _points_in(_support(domain, data, piece))

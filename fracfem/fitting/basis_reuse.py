@@ -111,7 +111,7 @@ class SystemSignature:
         return ratio
 
     def _datum_ratio(self, new: _Datum, old: _Datum) -> float:
-        """A user may put it into the vector, or into the signal."""
+        """The factor that turns the old datum into the new. It may lie in the vector, or in the signal."""
         factor = 1.0
         for new_values, old_values in zip(new, old, strict=True):
             scale = float(reduce(self._comm, np.abs(new_values).max(initial=0), MPI.MAX))

@@ -40,6 +40,15 @@ def subentities(mesh: Mesh, dim: int, subdim: int) -> NDArray[np.int32]:
     return mesh.topology.connectivity(dim, subdim).array.reshape(-1, count)
 
 
+def sum_by_entity(mesh: Mesh, dim: int, entities: Indices, values: Array | float) -> Array:
+    """For each vertex, say, of this rank, ghosts included: the sum of the values that any rank has for it."""
+    sums = la.vector(mesh.topology.index_map(dim))
+    np.add.at(sums.array, entities, values)
+    sums.scatter_reverse(la.InsertMode.add)
+    sums.scatter_forward()
+    return sums.array.copy()
+
+
 def outer_facets(mesh: Mesh) -> Indices:
     """This rank's own facets that have one cell."""
     topology = mesh.topology
@@ -49,10 +58,8 @@ def outer_facets(mesh: Mesh) -> Indices:
     if dim > 1 or mesh.comm.size == 1:
         return exterior_facet_indices(topology)
     # In a submesh of intervals, DOLFINx takes the vertices between two ranks for ends.
-    counts = la.vector(topology.index_map(0))
-    np.add.at(counts.array, subentities(mesh, 1, 0)[owned_cells(mesh)], 1)
-    counts.scatter_reverse(la.InsertMode.add)
-    return np.flatnonzero(counts.array[: topology.index_map(0).size_local] == 1).astype(np.int32)
+    counts = sum_by_entity(mesh, 0, subentities(mesh, 1, 0)[owned_cells(mesh)], 1.0)
+    return np.flatnonzero(counts[: topology.index_map(0).size_local] == 1).astype(np.int32)
 
 
 def coordinate_element(mesh: Mesh) -> basix.finite_element.FiniteElement:
@@ -66,6 +73,23 @@ def is_affine(mesh: Mesh) -> bool:
 def nodes(mesh: Mesh, cells: Indices) -> Array:
     """The nodes of each cell, vertices first, with shape (cells, nodes, 3)."""
     return mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+
+
+def near_box(x: Array, cell_nodes: Indices, low: Array, high: Array) -> Indices:
+    """A cheap first filter: the cells that do not have all their nodes beyond one face of a box."""
+    beyond = np.zeros(len(x), np.uint8)  # A bit for each face.
+    for axis, column in enumerate(x.T):
+        beyond |= (column < low[axis]) * np.uint8(1 << axis)
+        beyond |= (column > high[axis]) * np.uint8(8 << axis)
+    common = beyond[cell_nodes[:, 0]]
+    for column in cell_nodes.T[1:]:
+        common &= beyond[column]
+    return np.flatnonzero(common == 0)
+
+
+def towards_centre(cell: basix.CellType, points: Array, fraction: float) -> Array:
+    """Reference points, moved this fraction of the way to the centre of the cell."""
+    return points + fraction * (basix.geometry(cell).mean(axis=0) - points)
 
 
 def tabulate(element: basix.finite_element.FiniteElement, points: Array, derivatives: int = 0) -> Array:

@@ -8,13 +8,12 @@ from weakref import WeakKeyDictionary
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import la
 from dolfinx import mesh as dmesh
 from numpy.typing import NDArray
 
 from fracfem import diagnostics
 from fracfem.checks import Array
-from fracfem.geometry.cells import Indices, first_place, outer_facets, owned_cells, subentities
+from fracfem.geometry.cells import Indices, first_place, outer_facets, owned_cells, subentities, sum_by_entity
 from fracfem.geometry.domain import Domain, Name
 from fracfem.geometry.groups import Groups
 from fracfem.geometry.overlaps import conformity_warning
@@ -233,22 +232,12 @@ def _accidental_facets(mesh: dmesh.Mesh, members: Indices) -> Indices:
 
 def _vertex_sums(mesh: dmesh.Mesh, corners: Indices, values: Array) -> Array:
     """For each vertex, the sum over all ranks of the rows of `values` whose entities hold it."""
-    sums = la.vector(mesh.topology.index_map(0), values.shape[1])
-    np.add.at(sums.array.reshape(-1, values.shape[1]), corners, values[:, None])
-    return _summed_over_ranks(sums).reshape(-1, values.shape[1])
+    return np.column_stack([sum_by_entity(mesh, 0, corners, column[:, None]) for column in values.T])
 
 
 def _vertex_mask(mesh: dmesh.Mesh, corners: Indices) -> NDArray[np.bool_]:
     """Whether any rank has each vertex among its `corners`."""
-    marks = la.vector(mesh.topology.index_map(0))
-    marks.array[corners.ravel()] = 1
-    return _summed_over_ranks(marks) > 0
-
-
-def _summed_over_ranks(vector: la.Vector) -> Array:
-    vector.scatter_reverse(la.InsertMode.add)
-    vector.scatter_forward()
-    return vector.array.copy()
+    return sum_by_entity(mesh, 0, corners.ravel(), 1.0) > 0
 
 
 def _touching(corners: Indices, marked: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -199,11 +199,9 @@ def _flatten(piece: Piece, domain: Domain, shape: Shape) -> Iterator[Piece]:
         else:
             entries = [float(value[index] if index else value) for index in np.ndindex(value.ufl_shape)]
             yield from _flatten(replace(piece, value=np.reshape(entries, value.ufl_shape)), domain, shape)
-    elif isinstance(value, Measure):
+    elif isinstance(value, Measure | Nonlinear):
         if isinstance(value, FacetDelta):
             domain.boundaries.require(value.name)
-        yield piece
-    elif isinstance(value, Nonlinear):
         yield piece
     elif callable(value):
         input_hints.refuse_interpolator(argument, value)

@@ -104,7 +104,7 @@ class FluxObserver(Observer):
         unaccounted = ~support.is_exterior()
         for _, dirichlet in system.boundary.supports(Dirichlet):
             unaccounted &= ~support.among(dirichlet.facets)
-            own += _facet_sizes(system.V, dirichlet.where(dirichlet.among(support.facets)))
+            own += _facet_sizes(system.V, dirichlet.shared_with(support))
             total += _facet_sizes(system.V, dirichlet)
         if reduce(system.comm, unaccounted.any()):
             raise ValueError(

@@ -11,7 +11,7 @@ from dolfinx import fem
 from fracfem.assembly.fields import Interpolator, has_normal, multiplicity
 from fracfem.assembly.forms import integral, product
 from fracfem.assembly.loads import Load
-from fracfem.assembly.supports import Support
+from fracfem.assembly.supports import Support, lies_on_axis
 from fracfem.assembly.time_dependence import assemble_forcing
 from fracfem.assembly.vectors import assemble, assign, owned_size
 from fracfem.checks import Array
@@ -67,9 +67,8 @@ class Boundary:
     def _facets(self, part: BoundaryPart) -> Support:
         domain = self._domain
         kind = part.kind.__name__
-        for name in part.names or () if domain.symmetry else ():
-            off_axis = reduce(domain.comm, len(Support.of_facets(domain, [name]).cells))
-            if not off_axis and not domain.boundaries.is_empty(name):
+        for name in part.names or ():
+            if lies_on_axis(domain, name):
                 raise ValueError(
                     f"A {kind} condition is set on {name!r}, which is the axis or centre and no boundary. "
                     "Leave it out. A source there is a PointDelta or a CurveDelta, and a well of finite "
@@ -120,7 +119,7 @@ class Boundary:
         """`∫ (flux + coefficient · ambient) φ_i ds` over the Neumann and Robin parts of `within`."""
         total = self._zero
         for part, support in self.supports(Neumann):
-            total += assemble_forcing(self._V, part.value, Load, support=_part_of(support, within))
+            total += assemble_forcing(self._V, part.value, Load, support=support.shared_with(within))
         for part, patch in self.robin():
             if part.value:
                 total += self._robin_inflow(part, patch, within)
@@ -147,7 +146,7 @@ class Boundary:
         coefficient = fem.Function(patch.space)
         w = coefficient.copy()
         nodal = Interpolator(patch.space, part.coefficient, patch.support)
-        form = integral(product, [coefficient, w], [self._V], _part_of(patch.support, within), [weight])
+        form = integral(product, [coefficient, w], [self._V], patch.support.shared_with(within), [weight])
 
         def apply(values: Array, t: float | None = None) -> Array:
             assign(coefficient, nodal(t))
@@ -155,7 +154,3 @@ class Boundary:
             return assemble(form)
 
         return apply
-
-
-def _part_of(support: Support, within: Support | None) -> Support:
-    return support if within is None else support.where(support.among(within.facets))

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from fracfem.assembly.fields import Interpolator, Sampler, promote
+from fracfem.assembly.fields import Interpolator, Sampler, promoted_sum
 from fracfem.assembly.forms import product
 from fracfem.assembly.jumps import warn_of_jump
 from fracfem.assembly.supports import Support
@@ -35,8 +35,8 @@ class CellCoefficient:
         self.support = support
         self.degree: int | None = None
         if all(piece.is_constant and not piece.regions for piece in pieces):
-            shape = max(piece.value.shape for piece in pieces)
-            self.values = np.sum([promote(piece.value[None, None], shape) for piece in pieces], axis=0)
+            # The copy is in C order, which a `Constant` needs, and which the user's matrix may not have.
+            self.values = promoted_sum([piece.value[None, None] for piece in pieces]).copy()
             self.expression = fem.Constant(mesh, self.values[0, 0])
             return
         self.degree = degree = 2 * V.element.basix_element.degree + 1 + POWER[support.domain.symmetry]
@@ -94,8 +94,6 @@ def diffusion(diffusivity: Any, u: Any, v: Any) -> Any:
 
 def advection(velocity: Any, u: Any, v: Any) -> Any:
     gradient = ufl.grad(u)
-    if not velocity.ufl_shape and gradient.ufl_shape != (1,):
-        raise ValueError(f"velocity must have {gradient.ufl_shape[0]} components, but is a scalar.")
     return (ufl.dot(velocity, gradient) if velocity.ufl_shape else velocity * gradient[0]) * v
 
 

@@ -31,10 +31,6 @@ def expression_of(piece: Piece, u: Any, gdim: int) -> Any:
     return expression
 
 
-def has_derivatives(expression: Any) -> bool:
-    return any(isinstance(node, ufl.classes.Derivative) for node in unique_pre_traversal(expression))
-
-
 def denominators(expression: Any, u: fem.Function) -> Iterator[Any]:
     """The functions of u whose roots are poles. One under a condition may be guarded by it."""
     types = ufl.classes

@@ -13,6 +13,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.analysis import has_type
 
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.profiling import logged
@@ -28,7 +29,7 @@ from fracfem.parallel import collective, reduce
 from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.coefficients import least_eigenvalues
 from fracfem.space.discretisation import Discretisation
-from fracfem.space.expressions import compiled, denominators, expression_of, has_derivatives
+from fracfem.space.expressions import compiled, denominators, expression_of
 
 # Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
 _REMEMBERED_TIMES = 20
@@ -60,7 +61,9 @@ class NonlinearTerms:
         self.name = "a reaction" if space.data.reaction else "a Nonlinear diffusivity or flux"
         self._terms = self._collect(space)
         expressions = [term.expression for term in self._terms]
-        self.is_symmetric = not any(t.is_diffusivity or has_derivatives(t.expression) for t in self._terms)
+        self.is_symmetric = not any(
+            term.is_diffusivity or has_type(term.expression, ufl.classes.Derivative) for term in self._terms
+        )
 
         has_poles = any(True for each in expressions for _ in denominators(each, self._p))
         self._beside = self._p.copy() if has_poles else None
@@ -153,9 +156,7 @@ class NonlinearTerms:
     def inflow(self, within: Support) -> Callable[[Array, float], float] | None:
         """`(w, t) ↦ ∫ flux(u) ds` over these facets, if any flux depends on u."""
         fluxes = [term for term in self._terms if term.support.facets is not None]
-        parts = [
-            term._replace(support=term.support.where(term.support.among(within.facets))) for term in fluxes
-        ]
+        parts = [term._replace(support=term.support.shared_with(within)) for term in fluxes]
         forms = [compiled(self._form(part)) for part in parts]
 
         def total(w: Array, t: float) -> float:

@@ -18,7 +18,7 @@ from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import assemble, assign
 from fracfem.checks import Array
-from fracfem.geometry.cells import nodes
+from fracfem.geometry.cells import nodes, towards_centre
 from fracfem.model.data import Piece
 from fracfem.parallel import collective, reduce
 from fracfem.space.discretisation import Discretisation
@@ -79,8 +79,8 @@ def _ritz(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array
 def _refuse_jumps(v: fem.Function, pieces: Sequence[Piece], cells: Support, k: Array) -> None:
     """A jump has no gradient. On a facet it parts the data from their interpolant v beside a vertex."""
     V = v.function_space
-    vertices = basix.geometry(v.function_space.mesh.basix_cell())
-    beside = vertices + 1e-9 * (vertices.mean(axis=0) - vertices)
+    vertices = basix.geometry(V.mesh.basix_cell())
+    beside = towards_centre(V.mesh.basix_cell(), vertices, 1e-9)
     values = Sampler(pieces, cells, beside)() / k[:, None]
     jump = np.abs(values - v.x.array[V.dofmap.list[cells.cells, : len(vertices)]]).max(initial=0)
     for piece in pieces:
@@ -100,8 +100,6 @@ def _refuse_jumps(v: fem.Function, pieces: Sequence[Piece], cells: Support, k: A
 def _jump_inside_cells(piece: Piece, corners: Array) -> float:
     """What is left of the change across each cell after following its larger half to a point."""
     values = call(piece, corners, None)
-    if len(corners) == 0:
-        return 0.0
     steepest = np.argsort(np.ptp(values, axis=1))[-_SEARCHED_CELLS:]
-    ends = corners[steepest[:, None], np.c_[values.argmin(axis=1), values.argmax(axis=1)][steepest]]
-    return float(np.ptp(bisect_jumps(lambda x: call(piece, x, None), ends, 0.0)[1], axis=1).max(initial=0))
+    _, at_ends = bisect_jumps(lambda x: call(piece, x, None), corners[steepest], values[steepest], 0.0)
+    return float(np.ptp(at_ends, axis=1).max(initial=0))

@@ -12,7 +12,7 @@ from dolfinx import fem
 
 from fracfem import diagnostics
 from fracfem.algebra.matrix import Matrix
-from fracfem.assembly.fields import promote
+from fracfem.assembly.fields import promoted_sum
 from fracfem.assembly.forms import Integrand, integral, product
 from fracfem.assembly.jumps import warn_of_jump_on_facets
 from fracfem.assembly.matrices import assemble_into
@@ -210,7 +210,7 @@ class Stiffness:
                 datum = term.process, term.coefficient.support
                 summands[datum].append(factor * term.coefficient.values)
                 labels[datum] = term.label
-        totals = {datum: _total(values) for datum, values in summands.items()}
+        totals = {datum: promoted_sum(values) for datum, values in summands.items()}
         velocity = totals.pop((_Process.ADVECTION, self._cells), None)
         tensors = totals.pop((_Process.DIFFUSION, self._cells), np.zeros((1, 1)))
         comm = self._domain.comm
@@ -246,8 +246,3 @@ class Stiffness:
                 f"solution may oscillate: make the mesh {peclet:.2g} times finer there.",
                 topic=Topic.PECLET,
             )
-
-
-def _total(summands: list[Array]) -> Array:
-    shape = max(values.shape[2:] for values in summands)
-    return sum((promote(values, shape) for values in summands[1:]), promote(summands[0], shape))

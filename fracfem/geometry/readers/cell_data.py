@@ -87,7 +87,6 @@ def _add_strings(arrays: _Arrays) -> None:
     """Values of the only array of strings become names, and those of several become "name=value"."""
     for name, parts in arrays.items():
         for block, values in parts:
-            words, tags = np.unique(values, return_inverse=True)
-            for tag, rows in rows_by_tag(tags).items():
-                if word := str(words[tag]):
+            for word, rows in rows_by_tag(values).items():
+                if word:
                     block.groups[word if len(arrays) == 1 else f"{name}={word}"] = rows

@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from fracfem.checks import Array
-from fracfem.geometry.cells import Indices, chunks, tabulate
+from fracfem.geometry.cells import Indices, chunks, near_box, tabulate
 from fracfem.geometry.readers.contents import Block, rows_by_tag
 
 # A gap below this fraction of a cell's thickness counts as rounding, such as that of single precision.
@@ -98,7 +98,7 @@ class ConformitySearch:
 
         pairs = list(self._cells_near(targets, cells, middles))
         for probe in range(len(enclosed)):
-            around = self._cells_around(targets[probe])
+            around = near_box(self._x, self._cells.vertices, targets[probe], targets[probe])
             pairs.append(np.array([np.full(len(around), probe), around]))
         probes, others = np.hstack(pairs)
         kept = (others != own[probes]) & self._in_box(others, targets[probes], gaps[probes])
@@ -166,17 +166,6 @@ class ConformitySearch:
             probes, ranks = np.nonzero(distances <= np.append(radii[rows], 0)[found])
             yield np.array([probes, cells[rows[found[probes, ranks]]]])
 
-    def _cells_around(self, target: Array) -> Indices:
-        """The cells whose nodes are not all to one side of a point."""
-        beyond = np.zeros(len(self._x), np.uint8)
-        for axis, value in enumerate(target):
-            beyond |= (self._x[:, axis] < value) * np.uint8(1 << axis)
-            beyond |= (self._x[:, axis] > value) * np.uint8(8 << axis)
-        common = beyond[self._cells.nodes[:, 0]]
-        for column in self._cells.vertices.T[1:]:
-            common &= beyond[column]
-        return np.flatnonzero(common == 0)
-
     def _in_box(self, cells: Indices, targets: Array, gaps: Array) -> NDArray[np.bool_]:
         nodes = self._x[self._cells.nodes[cells].T]
         low = nodes.min(axis=0)
@@ -187,8 +176,6 @@ class ConformitySearch:
     def _map(self, cells: Indices, reference: Array) -> tuple[Array, Array]:
         """The image of one point in each cell, and the tangents there, with shape (cell, tdim, gdim)."""
         nodes = self._x[self._cells.nodes[cells]]
-        if not len(cells):
-            return nodes[:, 0], nodes[:, : self._cells.dim]
         values = tabulate(self._element, reference, 1).swapaxes(0, 1) @ (nodes - nodes[:, :1])
         return nodes[:, 0] + values[:, 0], values[:, 1:]
 

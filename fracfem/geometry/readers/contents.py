@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Container, Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import basix
 import numpy as np
@@ -120,7 +121,8 @@ def distinct(values: NDArray) -> NDArray:
     return np.append(ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]])
 
 
-def rows_by_tag(tags: Indices) -> dict[int, Indices]:
+def rows_by_tag(tags: NDArray) -> dict[Any, Indices]:
+    """The tags are integers or strings."""
     order = np.argsort(tags, kind="stable")
     values, starts = np.unique(tags[order], return_index=True)
     limits.require(len(values), limits.GROUPS, "groups")
