@@ -30,10 +30,10 @@ from fracfem.results.solution import Solution
 from fracfem.schemes.convolution_quadrature import BDF, CrankNicolson
 from fracfem.schemes.discontinuous import DiscontinuousGalerkin
 from fracfem.schemes.grunwald import ShiftedGrunwald
-from fracfem.schemes.interpolation import L1, L12, Alikhanov, GradedL1
+from fracfem.schemes.l1_type import L1, L12, Alikhanov, GradedL1
 from fracfem.schemes.method import AdaptiveSteps, Krylov
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
-from fracfem.schemes.runge_kutta import RadauCQ
+from fracfem.schemes.radau_cq import RadauCQ
 from fracfem.schemes.spectral import SpectralGalerkin
 from fracfem.solve import evolve, solve
 from fracfem.space.elements import FiniteVolume, Galerkin, LumpedMass

@@ -21,7 +21,7 @@ from fracfem.integrators.choice import METHOD_EXAMPLE, choose, integrator
 from fracfem.integrators.interface import Outcome
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
-from fracfem.results.run import RunContext
+from fracfem.results.run_context import RunContext
 from fracfem.results.series import SeriesWriter, series_path
 from fracfem.results.solution import Snapshot, Solution, Stats
 from fracfem.schemes.method import Method, Stepper

@@ -17,7 +17,7 @@ from fracfem.model.problem import Problem, data_of, is_linear_and_separable
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import reduce
 from fracfem.results.functional import evaluate
-from fracfem.results.run import RunContext
+from fracfem.results.run_context import RunContext
 from fracfem.results.solution import Stats
 from fracfem.space.elements import Galerkin, SpaceMethod
 

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from fracfem import checks, diagnostics
 from fracfem.adaptivity.loop import degree_for, tol_for
-from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements, Observe
 from fracfem.fitting.meshes import AdaptedFamily, check_mesh
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.predictors import Purpose, Settings, predictor
+from fracfem.fitting.problem_family import Family
 from fracfem.fitting.result import Fit, FitStats, FittedModel
 from fracfem.fitting.search import Optimum, search
 from fracfem.fitting.uncertainty import Linearisation

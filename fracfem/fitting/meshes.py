@@ -14,11 +14,11 @@ from fracfem.adaptivity.resolution import TOO_COARSE
 from fracfem.adaptivity.transfer import moved_problem
 from fracfem.algebra.policy import SolverError
 from fracfem.diagnostics import Topic
-from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.predictors import Settings
+from fracfem.fitting.problem_family import Family
 from fracfem.fitting.result import FittedModel
 from fracfem.fitting.uncertainty import Linearisation
 from fracfem.geometry.refinement import Refined

@@ -7,10 +7,10 @@ from scipy import linalg, optimize
 
 from fracfem import diagnostics
 from fracfem.checks import Array
-from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.predictors import Predictor, Purpose
+from fracfem.fitting.problem_family import Family
 from fracfem.runtime.progress import ProgressBar
 
 # The relative step of differences. The error of a central one is then near the solver's default, 1e-8.

@@ -11,9 +11,9 @@ import numpy as np
 from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.fitting.basis_reuse import SystemSignature
-from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.parameters import Values
+from fracfem.fitting.problem_family import Family
 from fracfem.integrators.choice import refusal
 from fracfem.integrators.interface import Equation, Outcome, Report, ReusableBasis
 from fracfem.integrators.trajectory import Trajectory

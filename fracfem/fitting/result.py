@@ -23,7 +23,7 @@ from fracfem.model.quantities import Average, Integral, Quantity
 from fracfem.parallel import collective
 from fracfem.results import charts
 from fracfem.results.solution import Solution
-from fracfem.space.record import DataRecord
+from fracfem.space.data_record import DataRecord
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

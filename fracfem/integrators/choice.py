@@ -6,20 +6,20 @@ from typing import NamedTuple
 from fracfem.checks import Array
 from fracfem.integrators.adaptive.integrator import AdaptiveIntegrator
 from fracfem.integrators.checkpoint import Checkpoint
-from fracfem.integrators.initial_state import InitialState
 from fracfem.integrators.interface import Integrator
 from fracfem.integrators.krylov.integrator import KrylovIntegrator
 from fracfem.integrators.space_time import SpaceTimeIntegrator
 from fracfem.integrators.stepping.integrator import SteppingIntegrator
+from fracfem.integrators.zero_time import InitialState
 from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.response import HIGHEST_ORDER_FOR_SIGNALS
 from fracfem.schemes.convolution_quadrature import BDF, CrankNicolson
 from fracfem.schemes.discontinuous import DiscontinuousGalerkin
 from fracfem.schemes.grunwald import ShiftedGrunwald
-from fracfem.schemes.interpolation import L1, L12, Alikhanov, GradedL1
+from fracfem.schemes.l1_type import L1, L12, Alikhanov, GradedL1
 from fracfem.schemes.method import AdaptiveSteps, Krylov, Method
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
-from fracfem.schemes.runge_kutta import RadauCQ
+from fracfem.schemes.radau_cq import RadauCQ
 from fracfem.schemes.spectral import SpectralGalerkin
 from fracfem.semidiscrete.system import SemidiscreteSystem
 

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from fracfem.checks import Array
 from fracfem.laplace.contour import free_angle, hyperbola
-from fracfem.laplace.past import cell_transforms
+from fracfem.laplace.interval_transforms import cell_transforms
 from fracfem.laplace.signals import Signal
 
 # Nearer to order 2 the kernel oscillates so long that integrating a signal against it is too expensive.

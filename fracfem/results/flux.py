@@ -28,7 +28,7 @@ from fracfem.model.boundary import Dirichlet
 from fracfem.parallel import reduce
 from fracfem.results.functional import Observer, contract, sample
 from fracfem.space.coefficients import FacetCoefficient, carried_in
-from fracfem.space.record import DataRecord
+from fracfem.space.data_record import DataRecord
 from fracfem.space.system import System
 
 # A Robin exchange this much faster than diffusion leaves a flux fewer than seven digits.

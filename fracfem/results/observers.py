@@ -29,7 +29,7 @@ from fracfem.model.quantities import (
 from fracfem.parallel import reduce
 from fracfem.results.flux import EffluentObserver, FluxObserver
 from fracfem.results.functional import Observer
-from fracfem.space.record import DataRecord
+from fracfem.space.data_record import DataRecord
 from fracfem.space.system import System
 
 # A sum below this fraction of the size of its terms is 0 but for rounding.

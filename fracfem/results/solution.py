@@ -15,7 +15,7 @@ from fracfem.integrators.trajectory import Samples, Trajectory
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import collective, on_root
 from fracfem.results import charts, pictures, tables
-from fracfem.results.run import RunContext
+from fracfem.results.run_context import RunContext
 from fracfem.results.series import SeriesWriter, series_path
 
 if TYPE_CHECKING:

@@ -8,11 +8,11 @@ from numpy.polynomial import Polynomial
 from fracfem import checks
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
-from fracfem.schemes.convolution import Convolution, taylor_coefficients
 from fracfem.schemes.corrections import BDF_CORRECTIONS
 from fracfem.schemes.method import CorrectedScheme, HistoryKind, SingleStage, uniform_grid
 from fracfem.schemes.recurrence import Recurrence
 from fracfem.schemes.starting import StartingWeights, condition_number, exponents
+from fracfem.schemes.toeplitz_weights import Convolution, taylor_coefficients
 
 # BDFk is A(θ)-stable with these angles in degrees, and so is stable for orders below 180 / (180 − θ).
 _STABILITY_ANGLES = {1: 90.0, 2: 90.0, 3: 86.03, 4: 73.35, 5: 51.84, 6: 17.84}

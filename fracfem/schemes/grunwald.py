@@ -7,10 +7,10 @@ from numpy.typing import NDArray
 
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
-from fracfem.schemes.convolution import Convolution, taylor_coefficients
 from fracfem.schemes.corrections import BDF_CORRECTIONS
 from fracfem.schemes.method import CorrectedScheme, uniform_grid
 from fracfem.schemes.recurrence import Recurrence
+from fracfem.schemes.toeplitz_weights import Convolution, taylor_coefficients
 
 
 @dataclass(frozen=True)

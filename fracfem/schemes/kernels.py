@@ -12,8 +12,8 @@ from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.quadrature import gauss
 from fracfem.schemes.exponentials import ERROR_LIMIT, CompressionError, exponentials, fit_amplitudes
-from fracfem.schemes.memory import ModeUpdate
 from fracfem.schemes.power_kernel import FAST_MODES, power_kernel_modes
+from fracfem.schemes.weight_matrix import ModeUpdate
 
 # This spacing of the rates in their logarithm gives 12 digits. Checkpoints hold modes of these rates.
 _LOG_SPACING = 0.32

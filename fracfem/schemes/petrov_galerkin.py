@@ -8,12 +8,12 @@ from scipy import special
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.quadrature import composite_rule
-from fracfem.schemes.convolution import Convolution
 from fracfem.schemes.exponentials import exponentials
 from fracfem.schemes.kernels import KernelMemory, KernelModes, power_increase
-from fracfem.schemes.memory import Modes
 from fracfem.schemes.method import HistoryKind, SingleStage, uniform_grid
 from fracfem.schemes.recurrence import Recurrence
+from fracfem.schemes.toeplitz_weights import Convolution
+from fracfem.schemes.weight_matrix import Modes
 
 # A Gauss rule of this size averages a smooth load far more accurately than the scheme's order needs.
 _LOAD_POINTS = 6

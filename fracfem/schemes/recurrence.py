@@ -6,9 +6,9 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.schemes.corrections import one_sided_differences
-from fracfem.schemes.memory import Memory, Modes
 from fracfem.schemes.radau import lagrange_basis
 from fracfem.schemes.starting import StartingWeights
+from fracfem.schemes.weight_matrix import Memory, Modes
 
 # The nodes of a grid are products, and may differ by this fraction from the same time as the user wrote it.
 SAME_TIME = 1e-14

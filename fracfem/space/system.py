@@ -9,10 +9,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from fracfem.algebra.profiling import logged
+from fracfem.assembly.data_trace import DataTrace, as_in_format_1
 from fracfem.assembly.loads import Load
 from fracfem.assembly.supports import Support
 from fracfem.assembly.time_dependence import assemble_forcing
-from fracfem.assembly.trace import DataTrace, as_in_format_1
 from fracfem.assembly.vectors import assign, owned_size
 from fracfem.checks import Array
 from fracfem.model.boundary import Dirichlet

@@ -12,10 +12,10 @@ from fracfem.model.problem import Problem, data_of
 from fracfem.parallel import lasting
 from fracfem.schemes.convolution_quadrature import BDF
 from fracfem.schemes.discontinuous import DiscontinuousGalerkin
-from fracfem.schemes.interpolation import Alikhanov, GradedL1
+from fracfem.schemes.l1_type import Alikhanov, GradedL1
 from fracfem.schemes.method import Method, Stepper
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
-from fracfem.schemes.runge_kutta import RadauCQ
+from fracfem.schemes.radau_cq import RadauCQ
 from fracfem.space.elements import Galerkin, SpaceMethod
 from fracfem.verification.data_coefficients import codimension
 from fracfem.verification.norms import volume

@@ -5,9 +5,9 @@ import pytest
 from dolfinx import fem
 
 import fracfem as ff
-from fracfem.fitting.family import Family
 from fracfem.fitting.measurements import Measurements
 from fracfem.fitting.predictors import Purpose, Settings, predictor
+from fracfem.fitting.problem_family import Family
 from oracles import SELF
 
 TIMES = np.r_[0, np.geomspace(0.02, 2, 5)]

@@ -1,7 +1,7 @@
 """The solution at all times from a few linear solves."""
 
 from fracfem.integrators.interface import Equation, Integrator, Outcome, Report
-from fracfem.integrators.krylov.power import PowerProjection
+from fracfem.integrators.krylov.operator_power import PowerProjection
 from fracfem.integrators.krylov.projection import Projection
 from fracfem.schemes.method import Krylov
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fracfem.algebra.differences import DifferenceForm
+from fracfem.algebra.difference_form import DifferenceForm
 from fracfem.checks import Array
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem

@@ -10,9 +10,9 @@ from fracfem.algebra.storage import VectorBlock, require_memory
 from fracfem.checks import Array
 from fracfem.parallel import collective
 from fracfem.schemes.exponentials import CompressionError
-from fracfem.schemes.memory import Memory, Modes
 from fracfem.schemes.method import HistoryKind
 from fracfem.schemes.recurrence import Recurrence
+from fracfem.schemes.weight_matrix import Memory, Modes
 
 # The modes of a compressed history cost about as much as a full history of this many steps.
 _MOST_FULL_STEPS = 512

@@ -13,10 +13,10 @@ import numpy as np
 from fracfem.checks import Array
 from fracfem.integrators.radau.step import Past
 from fracfem.integrators.stepping.history import History, choose_modes
-from fracfem.schemes.memory import Modes
 from fracfem.schemes.radau import Radau
 from fracfem.schemes.recurrence import SAME_TIME, Recurrence
 from fracfem.schemes.relaxations import Relaxations
+from fracfem.schemes.weight_matrix import Modes
 
 POWERS = np.arange(3)
 

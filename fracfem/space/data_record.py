@@ -16,7 +16,7 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
-from fracfem.assembly.trace import weighted_sum, where_assembled
+from fracfem.assembly.data_trace import weighted_sum, where_assembled
 from fracfem.checks import Array
 from fracfem.geometry.cells import fingerprint
 from fracfem.laplace.table import Table

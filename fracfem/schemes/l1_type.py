@@ -8,10 +8,10 @@ import numpy as np
 from fracfem import arrays, checks
 from fracfem.checks import Array
 from fracfem.laplace.derivative import Derivative
-from fracfem.schemes.convolution import Convolution
 from fracfem.schemes.kernels import InterpolatedCaputo
 from fracfem.schemes.method import CorrectedScheme, HistoryKind, SingleStage, uniform_grid
 from fracfem.schemes.recurrence import SAME_TIME, Recurrence
+from fracfem.schemes.toeplitz_weights import Convolution
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from fracfem.schemes.exponentials import (
     fit_amplitudes,
     select_rates,
 )
-from fracfem.schemes.memory import ModeUpdate
+from fracfem.schemes.weight_matrix import ModeUpdate
 
 # Cauchy's formula takes this number of points for each coefficient. Rounding then grows by exp(36/12) = 20.
 _OVERSAMPLING = 12

@@ -13,7 +13,7 @@ from fracfem.model.quantities import Quantity
 from fracfem.results.functional import Observer
 from fracfem.results.observers import holds_user_data, observer_of
 from fracfem.results.tables import GrowingTables
-from fracfem.space.record import DataRecord
+from fracfem.space.data_record import DataRecord
 from fracfem.space.system import System
 
 # Each observer holds a vector, so the oldest gives way beyond this number.
