@@ -229,7 +229,7 @@ class Adaptation:
         self, final: MeshIteration, first_warnings: list[diagnostics.Diagnostic], obstacle: str
     ) -> None:
         error = final.errors.max()
-        # What was found of the given mesh stands. Once the error is known to be small, oscillations are too.
+        # The warnings about the given mesh are kept. But a small error rules out oscillations.
         lasting_topics = set(Topic) - {Topic.MISSED_TOL, Topic.PECLET}
         of_given_mesh = [each for each in first_warnings if each.topic in lasting_topics]
         for each in {each.origin: each for each in (*final.warnings, *of_given_mesh)}.values():

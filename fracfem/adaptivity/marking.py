@@ -54,7 +54,7 @@ def _halvings(indicators: Array, rate: float, most_cells: float) -> Indices:
     def counts(level: float) -> Indices:
         return np.ceil((logarithms - level) / (rate + 1)).clip(0, _MOST_HALVINGS).astype(int)
 
-    # Below the lower level, a cell would be halved though all of its kind together hold a quarter of the aim.
+    # All cells below the lower level together hold at most a quarter of the target, and need no halving.
     low = np.log2(aim / (4 * most_cells))
     high = logarithms.max()
     if indicators.sum() <= aim:

@@ -41,7 +41,7 @@ def warn_if_unresolved(system: System, times: Array) -> None:
 
     So a mesh that is graded towards the wall of interest, and coarse at the far one, stays quiet.
     """
-    if times.max() == 0 or system.data.nonlinear_diffusivity:  # K does not hold that one.
+    if times.max() == 0 or system.data.nonlinear_diffusivity:  # K leaves such a diffusivity out.
         return
     t = float(times[times > 0].min())
     length = _diffusion_length(system, t, 0.0)

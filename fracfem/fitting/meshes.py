@@ -89,7 +89,7 @@ def check_mesh(objective: Objective, linearised: Linearisation, model: FittedMod
     size = linalg.norm(measured.values / objective.scale)
     if misfit <= _OWN_DATA * size:
         return
-    # In 1D a second degree costs nothing, and one may add nothing (theory, section 7).
+    # In 1D the degree p + 2 is cheap, and p + 1 may give the same solution as p (theory, section 7).
     degree = settings.space.degree + 1 + (model.problem.domain.mesh.topology.dim == 1)
     scatter = misfit / (size * np.sqrt(len(trial.residuals)))
     tol = float(np.clip(_BELOW_SCATTER * scatter, settings.tol, max(_LOOSEST_TOL, settings.tol)))

@@ -92,7 +92,7 @@ class _SharedBasis:
         try:
             self.basis.converge(equation, slack)
         except Exception:
-            self._restart()  # It may be half grown.
+            self._restart()  # The basis may be incomplete.
             raise
         self._served_eigenvalues.append(log_eigenvalues)
         self.changes += self.job.work.linear_solves > before

@@ -76,7 +76,7 @@ class BDF(SingleStage):
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
         tau = final_time / self.steps
-        delta = Polynomial([0, *(1 / np.arange(1, self.order + 1))])  # In powers of 1 − ζ.
+        delta = Polynomial([0, *(1 / np.arange(1, self.order + 1))])  # In powers of y = 1 − ζ.
         sequence = taylor_coefficients(lambda y: derivative.symbol(delta(y) / tau) / y, self.steps)
         branch_points = _roots(delta, {tau * term.tempering for term in derivative.powers})
         poles = _roots(delta, {tau * store.rate for store in derivative.stores})

@@ -18,7 +18,7 @@ SAME_TIME = 1e-14
 class Recurrence:
     """`Σ_{j ≤ n} C[n, j] M X_j + K Y = load`, for the increments `X_j = U^{j+1} − U^j` and `Y = U^n + θ X_n`.
 
-    Each step solves `(σ M + K) Y = load + σ M guess`. Summing increments conserves mass whatever the error
+    Each step solves `(σ M + K) Y = load + σ M Z`. Summing increments conserves mass whatever the error
     of the weights, and solving for Y keeps large rough initial data from swamping a decayed solution
     (theory, eq. 4.1 and 4.2).
     """
@@ -44,12 +44,12 @@ class Recurrence:
         return diagonal / self.theta
 
     def predict(self, state: Array, row: Array, shift: float) -> None:
-        """Turn `row` from `Σ_{j<n} C[n, j] X_j` into the guess: Y without K and the load. `state` is U^n."""
+        """Turn `row` from `Σ_{j<n} C[n, j] X_j` into `Z = U^n − row / σ`: Y without K and the load."""
         row *= -1 / shift
         row += state
 
     def advance(self, state: Array, row: Array, stage: Array, shift: float) -> Array:
-        """Turn `row` from the guess into X_n, given the stage Y, and return the next state."""
+        """Turn `row` from Z into X_n, given the stage Y, and return the next state."""
         np.subtract(stage, state, out=row)
         if self.theta == 1:
             return stage
@@ -69,7 +69,7 @@ class Recurrence:
         return rule
 
     def initial_weight(self, n: int) -> float:
-        """a_n, the factor of −K u₀ in the load of step n."""
+        """The factor of −K u₀ in the load of step n. The paper counts from 1, and calls it a_(n+1)."""
         return float(self.corrections[0, n]) if n < self.corrections.shape[1] else 0.0
 
     def steps_before(self, t: float) -> int:

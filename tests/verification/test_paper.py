@@ -80,7 +80,7 @@ def test_the_demo_on_two_ranks(tmp_path):
 
 def test_the_demo_warns_of_frames_that_are_over_one_percent_off(tmp_path):
     coarse, fine = (
-        mpirun(1, DEMO, "--n", 8, "--scheme", "bdf1", "--steps", n, cwd=tmp_path) for n in (20, 60)
+        mpirun(1, DEMO, "--n", 8, "--scheme", "bdf1", "--steps", n, cwd=tmp_path) for n in (10, 20)
     )
     assert "% off at t = 0.0005" in coarse.stderr
     assert "The series is" not in fine.stderr

@@ -4,5 +4,5 @@
 - `error_estimate` gives the solution in a basis, and its error.
 - `shifts` chooses and solves the linear systems, and `reduced` solves the projected ones.
 - `spectrum` says where the eigenvalues of M⁻¹K may lie, and `stiffness_product` multiplies by K.
-- `overlaps` gives the norm of a sum over several bases, and `power` treats a power of the operator.
+- `overlaps` gives the norm of a sum over several bases, and `operator_power` treats a fractional power.
 """

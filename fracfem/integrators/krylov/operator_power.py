@@ -21,7 +21,7 @@ _BELOW_SLOWEST = 100.0
 _ROUNDING = 4e-16
 # A mode whose `λ^s` is below this fraction of φ(1/t) does not decay, whatever its error.
 _NEGLIGIBLE = 1e-12
-# The response at the time t is made of z near this over t.
+# The response at the time t comes mostly from z near this number divided by t.
 _TYPICAL_Z = 7.0
 
 

@@ -31,7 +31,7 @@ _FEW_TIMES = 48
 _ADVECTIVE_GROWTH = 1 / 8
 # A first solve whose Rayleigh quotient exceeds its shift by this factor is kept out of the basis.
 _STIFF = 1e6
-# The slowest mode is worth a solve once it is this much faster than the run is long.
+# A bound on the least eigenvalue is worth a solve once that exceeds φ(1/T) by this factor.
 _LONG_RUN = 100.0
 # A rate of decay is found as a difference from a shift, and below this fraction of it may be mere error.
 _LEAST_RATE = 1e-3

@@ -14,7 +14,7 @@ _BOUND_FRACTION = 0.5
 _RATE_ROUNDING_FRACTION = 0.25
 # A solution that has decayed to rounding counts as so large that this rounding is a quarter of `tol`.
 _ROUNDING_FRACTION = 0.25
-# No solution is surely more accurate than this, so a smaller `tol` neither excuses nor fights rounding.
+# Double precision guarantees no better accuracy, so rounding is judged by this if `tol` is smaller.
 _LEAST_TOL = 1e-12
 # The bound cannot fall below this multiple of what rounding leaks into a slow mode.
 _BOUND_NOISE = 10.0
@@ -25,7 +25,7 @@ def allowed_rate_rounding(tol: float) -> float:
 
 
 def floored_sizes(sizes: Array, initial_size: float) -> Array:
-    """A flushed domain empties faster than any estimate can follow, so its size is held from below."""
+    """Advection can empty the domain faster than any estimate decays, so the norm gets a lower bound."""
     peaks = np.maximum.accumulate(np.maximum(sizes, initial_size))
     return np.maximum(sizes, DECAYED * peaks)
 

@@ -136,7 +136,7 @@ class StageSolver:
             terms = [(1.0, data.stiffness[stage])]
             if reaction:
                 tangent = reaction.tangent(step.start + increments[stage], data.times[stage])
-                # A root of u has no slope where u is 0, and a short step then converges without one.
+                # The derivative of √u is infinite at 0. A short step converges without such a tangent.
                 if not reduce(self._system.comm, not np.isfinite(tangent.diagonal()).all()):
                     terms.append((-1.0, tangent))
                     self._slopes = reaction.slopes / self._masses
@@ -156,7 +156,7 @@ class StageSolver:
 
     def _precondition(self, rhs: Array) -> Array:
         if self._solver is None:
-            PETSc.garbage_cleanup(self._system.comm)  # In parallel, the last solver is only queued.
+            PETSc.garbage_cleanup(self._system.comm)  # In parallel, PETSc defers freeing the old solver.
             self._solver = ShiftedSolver(self._policy, self._system.mass, _SOLVES_PER_MATRIX, _LINEAR_RTOL)
             self._solver.prepare(self._shift, self._jacobians[-1])
             self._solver_scales = self._scales()

@@ -4,6 +4,7 @@ The inputs are `g = (t/T)^p` for each of `POWERS`, where T ends the grid. Each f
 at each of its `times`.
 """
 
+import math
 from collections.abc import Iterator
 
 from mpi4py import MPI
@@ -30,15 +31,16 @@ def single_stage_responses(
     state = np.zeros(size)
     if starting := recurrence.starting:
         first_times = recurrence.grid[1 : len(starting.powers) + 1] / recurrence.grid[-1]
-        first_steps = _stages(starting.tableau.derivative, eigenvalues, _inputs(first_times, eigenvalues))
+        resolvents = _resolvents(starting.tableau.derivative, eigenvalues)
+        first_steps = (resolvents * _inputs(first_times, eigenvalues)).sum(axis=1)
     for t in times:
         for n in range(history.done, recurrence.steps_before(t)):
             row, diagonal = history.begin_step()
             shift = recurrence.shift(diagonal)
             recurrence.predict(state, row, shift)
             rhs = (shift * row).reshape(len(POWERS), -1)
-            load_times, load_weights = np.transpose(recurrence.load_rule(n))
-            rhs += ((load_times / recurrence.grid[-1]) ** POWERS[:, None] @ load_weights)[:, None]
+            for time, weight in recurrence.load_rule(n):
+                rhs += weight * (time / recurrence.grid[-1]) ** POWERS[:, None]
             if starting:
                 rhs -= (starting.weights[n] @ first_steps).reshape(len(POWERS), -1)
             state = recurrence.advance(state, row, (rhs / (shift + eigenvalues)).ravel(), shift)
@@ -52,15 +54,18 @@ def multi_stage_responses(
     size = len(POWERS) * len(eigenvalues)
     past = Past(np.zeros(size), np.zeros((len(relaxations), size)))
     done = 0
+    length = 0.0
     for t in times:
         while grid[done] < t * (1 - SAME_TIME):
             start = grid[done]
-            length = grid[done + 1] - grid[done]
-            step_map = relaxations.step(scheme, length)
+            if not math.isclose(grid[done + 1] - start, length):
+                length = grid[done + 1] - start
+                step_map = relaxations.step(scheme, length)
+                resolvents = _resolvents(step_map.local, eigenvalues)
             rhs = _inputs((start + length * scheme.nodes) / grid[-1], eigenvalues)
             rhs -= np.tile(eigenvalues, len(POWERS)) * past.state + step_map.read @ past.modes
             before = past.state
-            increments = _stages(step_map.local, eigenvalues, rhs)
+            increments = (resolvents * rhs).sum(axis=1)
             past.advance(step_map, increments)
             done += 1
         yield (before + scheme.polynomial((t - start) / length)[0] @ increments).reshape(len(POWERS), -1)
@@ -71,7 +76,7 @@ def _inputs(times: Array, eigenvalues: Array) -> Array:
     return np.repeat(times[:, None] ** POWERS, len(eigenvalues), axis=1)
 
 
-def _stages(local: Array, eigenvalues: Array, rhs: Array) -> Array:
-    """X with `(local + λ) X = rhs`, by (stage, equation)."""
-    matrices = local + np.tile(eigenvalues, len(POWERS))[:, None, None] * np.eye(len(local))
-    return np.linalg.solve(matrices, rhs.T[:, :, None])[:, :, 0].T
+def _resolvents(local: Array, eigenvalues: Array) -> Array:
+    """`(local + λ)⁻¹`, by (row, column, equation)."""
+    inverses = np.linalg.inv(local + eigenvalues[:, None, None] * np.eye(len(local)))
+    return np.tile(inverses.transpose(1, 2, 0), len(POWERS))

@@ -58,12 +58,12 @@ class SingleStageRun(RunOnGrid):
         n = self.steps_done
         row, diagonal_weight = self.history.begin_step()  # The row holds Σ_{j<n} C[n, j] X_j.
         shift = recurrence.shift(diagonal_weight)
-        recurrence.predict(self.state, row, shift)  # Now it holds the bracket.
+        recurrence.predict(self.state, row, shift)  # Now the row holds the bracket.
         rhs = self.system.mass @ row
         rhs *= shift
         self._add_load(n, rhs)
         self.stage = self._solver.solve(recurrence.stage_time(n), shift, rhs, guess=self.stage)
-        self.state = recurrence.advance(self.state, row, self.stage, shift)  # Now it holds X_n.
+        self.state = recurrence.advance(self.state, row, self.stage, shift)  # Now the row holds X_n.
         self.history.end_step()
         self.steps_done += 1
 
