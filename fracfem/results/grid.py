@@ -4,7 +4,6 @@ import itertools
 from typing import NamedTuple
 
 import basix
-import basix.ufl
 import numpy as np
 from dolfinx import fem, mesh, plot
 from dolfinx.io.utils import cell_perm_vtk
@@ -12,6 +11,7 @@ from numpy.typing import NDArray
 
 from fracfem.checks import Array
 from fracfem.geometry.cells import chunks, owned_cells
+from fracfem.results.nodal import NodalValues
 
 _LINEAR_TYPES = {"interval": 3, "triangle": 5, "quadrilateral": 9, "tetrahedron": 10, "hexahedron": 12}
 _LAGRANGE_TYPES = {"interval": 68, "triangle": 69, "quadrilateral": 70, "tetrahedron": 71, "hexahedron": 72}
@@ -71,36 +71,26 @@ def _equispaced_element(shape: str, nodes: int) -> basix.finite_element.FiniteEl
 
 
 class VtkNodes:
-    """The `grid` of a space, with its nodes where VTK's Lagrange cells have them: equally spaced.
-
-    From degree 3 those of DOLFINx are not, so a field is first interpolated, which loses nothing.
-    """
+    """The `grid` that shows the fields of a space. Its nodes are equally spaced, as VTK's cells have them."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        element = V.element.basix_element
-        self._equispaced = None
-        if element.degree > 2:
-            variant = basix.LagrangeVariant.equispaced
-            is_broken = element.discontinuous
-            equal = basix.ufl.element(
-                "P", element.cell_type, element.degree, variant, discontinuous=is_broken
-            )
-            V = fem.functionspace(V.mesh, equal)
-            self._equispaced = fem.Function(V)
+        shape = V.mesh.topology.cell_type.name
+        if shape not in _LINEAR_TYPES:
+            raise ValueError(f"A field cannot be written or drawn on cells of the type {shape}.")
+        self._nodal_values = NodalValues(V)
+        lagrange = self._nodal_values.space
+        element = lagrange.element.basix_element
         cells = owned_cells(V.mesh)
-        topology, _, points = plot.vtk_mesh(V, cells)
+        topology, _, points = plot.vtk_mesh(lagrange, cells)
         connectivity = topology.reshape(-1, element.dim + 1)[:, 1:]
         is_used = np.zeros(len(points), dtype=bool)
         is_used[connectivity] = True
         types = _LINEAR_TYPES if element.degree == 1 else _LAGRANGE_TYPES
         renumbered = np.cumsum(is_used) - 1
-        grid = Grid(points[is_used], renumbered[connectivity], types[V.mesh.topology.cell_type.name])
+        grid = Grid(points[is_used], renumbered[connectivity], types[shape])
         self.grid = oriented(grid, V.mesh.geometry.dim)
         self._dofs = np.flatnonzero(is_used)
 
-    def values(self, u: fem.Function) -> Array:
-        """u at the points of `grid`."""
-        if self._equispaced is not None:
-            self._equispaced.interpolate(u)
-            u = self._equispaced
-        return u.x.array[self._dofs]
+    def values(self, u: fem.Function) -> dict[str, Array]:
+        """Each part of u by its name, at the points of `grid`, with shape (point, *shape of a value)."""
+        return {name: values[self._dofs] for name, values in self._nodal_values(u).items()}

@@ -17,8 +17,10 @@ from fracfem.files import require_writable, write_file
 from fracfem.parallel import collective, lasting, on_root
 from fracfem.results import charts
 from fracfem.results.grid import Grid, VtkNodes
+from fracfem.results.nodal import parts
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _PILLOW_FORMATS = {".png": "PNG", ".jpg": "JPEG", ".gif": "GIF"}
@@ -33,12 +35,32 @@ _EDGE_LIFT = 1e-3
 _SHRINK = 1e-4
 # Smaller values, relative to the largest, are shown as the zeros that they stand for.
 _ROUNDING = 1e-14
+# In inches. Each of several panels is this high, which leaves room for its labels and its legend.
+_PANEL_HEIGHT = 2.8
 
 
 class Style(NamedTuple):
     cmap: str
     clim: tuple[float, float] | None
     edges: bool
+
+
+class _Panel(NamedTuple):
+    """What is drawn of one part of a field. `values` has the shape (time, point)."""
+
+    label: str
+    values: Array
+
+
+def _panel(name: str, values: Array) -> _Panel:
+    """A vector or a tensor, with further axes in `values`, is drawn by its Euclidean norm."""
+    if values.ndim > 2:
+        name = f"|{name}|"
+        values = np.linalg.norm(values.reshape(*values.shape[:2], -1), axis=2)
+        if np.ptp(values) < _ROUNDING * values.max():  # The colours would show a pattern of rounding errors.
+            values[:] = values.max()
+    values[np.abs(values) < _ROUNDING * np.abs(values).max()] = 0
+    return _Panel(name, values)
 
 
 def _evenly_picked(times: Array, count: int) -> Array:
@@ -55,8 +77,11 @@ def draw(
 ) -> "Path | Figure | None":
     """A GIF runs through `times`. Any other picture shows the last of them, or in 1D a line for each.
 
-    Matplotlib draws lines, and a plane that needs axes. VTK renders the rest.
+    Matplotlib draws lines, and a plane that needs axes. VTK renders the rest. Each part of a mixed field gets
+    a panel.
     """
+    nodes = VtkNodes(V)  # It may refuse the space, so it comes before any folder is made.
+    names = [part.name for part in parts(V)]
     comm = lasting(V.mesh.comm)
     dim = V.mesh.geometry.dim
     # Rank 0 alone may have been given axes, so its arguments decide what all ranks do.
@@ -75,21 +100,27 @@ def draw(
             )
         if is_animation and frame.ax is not None:
             raise ValueError("An animation cannot be drawn into ax.")
+        if len(names) > 1 and frame.ax is not None:
+            raise ValueError(
+                f"A mixed field needs a panel for each of {', '.join(names)}, so it cannot be drawn into ax. "
+                "Leave ax out: with path=None you get the figure, whose axes are those panels."
+            )
     if is_animation:
         times = _evenly_picked(times, _MOST_FRAMES)
     elif dim == 1:
         times = _evenly_picked(times, _MOST_LINES)
     else:
         times = times[-1:]
-    nodes = VtkNodes(V)
     grids = comm.gather(nodes.grid)
-    parts = [comm.gather(nodes.values(field(t))) for t in times]
+    fields = [comm.gather(nodes.values(field(t))) for t in times]
 
-    def gathered() -> tuple[Grid, Array, Array, Style]:
+    def gathered() -> tuple[Grid, Array, list[_Panel], Style]:
         """On rank 0."""
-        values = np.array([np.concatenate(part) for part in parts if part])
-        values[np.abs(values) < _ROUNDING * np.abs(values).max()] = 0
-        return _joined(grids or []), times, values, style
+        panels = []
+        for name in names:
+            values = [np.concatenate([own[name] for own in ranks]) for ranks in fields if ranks]
+            panels.append(_panel(name, np.array(values)))
+        return _joined(grids or []), times, panels, style
 
     if path is not None and (is_animation or (dim > 1 and is_plain and suffix in (".png", ".jpg"))):
         on_root(
@@ -125,8 +156,16 @@ def _save(path: Path, images: Iterable[Array]) -> None:
         write_file(path, picture.getvalue())
 
 
+def _column(frame: charts.Frame, panels: list[_Panel]) -> "tuple[Figure, list[Axes]]":
+    """Axes for each panel, one above the other."""
+    figure, column = frame.axes([1] * len(panels))
+    if len(panels) > 1:
+        figure.set_figheight(_PANEL_HEIGHT * len(panels))
+    return figure, column
+
+
 def _line_figure(
-    grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame, has_legend: bool = True
+    grid: Grid, times: Array, panels: list[_Panel], style: Style, frame: charts.Frame, has_legend: bool = True
 ) -> "Figure":
     from matplotlib import colormaps
 
@@ -134,71 +173,91 @@ def _line_figure(
     x = grid.points[:, 0]
     centres = np.empty(len(grid.points))
     centres[grid.cells] = x[grid.cells].mean(axis=1, keepdims=True)
-    figure, (axes,) = frame.axes()
+    figure, column = _column(frame, panels)
     order = np.lexsort((x, centres))
-    entries = []
-    for t, u, colour in zip(
-        times, values, colormaps[style.cmap](np.linspace(0, 0.85, len(times))), strict=True
-    ):
+    colours = list(colormaps[style.cmap](np.linspace(0, 0.85, len(times))))
+    if frame.ax is not None and len(times) == 1:
         # A lone line takes the next colour of the user's axes, to stand apart from those already there.
-        colour = frame.colours(1)[0] if frame.ax is not None and len(times) == 1 else colour
-        (line,) = axes.plot(x[order], u[order], color=colour, label=f"t = {t:.5g}")
-        entries.append((line, f"t = {t:.5g}"))
-    frame.label([axes], "u", x, "x")
-    if style.clim:
-        axes.set_ylim(style.clim)
-    if has_legend:
-        frame.legend(axes, entries)
+        colours = frame.colours(1)
+    for axes, (label, values) in zip(column, panels, strict=True):
+        entries = []
+        for t, u, colour in zip(times, values, colours, strict=True):
+            (line,) = axes.plot(x[order], u[order], color=colour, label=f"t = {t:.5g}")
+            entries.append((line, f"t = {t:.5g}"))
+        frame.label([axes, column[-1]], label, x, "x")
+        if len(panels) > 1 and frame.ylabel is not None:  # The user's label is the same for all parts.
+            axes.set_title(label, loc="left")
+        if style.clim:
+            axes.set_ylim(style.clim)
+        if has_legend and axes is column[0]:
+            frame.legend(axes, entries)
     return figure
 
 
 def _line_images(
-    grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame
+    grid: Grid, times: Array, panels: list[_Panel], style: Style, frame: charts.Frame
 ) -> Iterator[Array]:
-    figure: Any = _line_figure(grid, times, values, style, frame, has_legend=False)
-    (axes,) = figure.axes
-    axes.set_ylim(axes.get_ylim())
-    for shown in axes.lines:
-        for line in axes.lines:
-            line.set_visible(line is shown)
-        axes.set_title(str(shown.get_label()))
+    figure: Any = _line_figure(grid, times, panels, style, frame, has_legend=False)
+    for axes in figure.axes:
+        axes.set_ylim(axes.get_ylim())
+    for shown, t in enumerate(times):
+        for axes in figure.axes:
+            for index, line in enumerate(axes.lines):
+                line.set_visible(index == shown)
+        figure.axes[0].set_title(f"t = {t:.5g}")
         figure.canvas.draw()
         yield np.array(figure.canvas.buffer_rgba())
 
 
-def _plane_figure(grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame) -> "Figure":
+def _plane_figure(
+    grid: Grid, times: Array, panels: list[_Panel], style: Style, frame: charts.Frame
+) -> "Figure":
     """A field with axes and a colour bar. It needs no OpenGL."""
     from matplotlib.collections import LineCollection
     from matplotlib.tri import Triangulation
 
     mesh = _mesh(grid)
-    mesh.point_data["u"] = values[-1]
+    for label, values in panels:
+        mesh.point_data[label] = values[-1]
     pieces = mesh.triangulate()
-    figure, (axes,) = frame.axes()
+    figure, column = _column(frame, panels)
     x = pieces.points[:, 0]
     y = pieces.points[:, 1]
     triangles = Triangulation(x, y, pieces.cells.reshape(-1, 4)[:, 1:])
-    # As an image even in a PDF, which would otherwise hold every triangle.
-    colours = axes.tripcolor(triangles, pieces["u"], shading="gouraud", cmap=style.cmap, rasterized=True)
-    colours.set_clim(style.clim or (values.min(), values.max()))
-    if style.edges:
-        lines = _edges(grid, mesh.get_cell(0))
-        nodes = lines.lines.reshape(lines.n_cells, -1)[:, 1:]
-        axes.add_collection(LineCollection(list(grid.points[nodes, :2]), colors="black", linewidths=0.3))
-    frame.label([axes], "y", x, "x")
-    axes.margins(0)
-    axes.set(title=f"t = {times[-1]:.5g}", aspect="auto" if frame.xscale or frame.yscale else "equal")
-    figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.04, 1))).ax.set_title("u")
+    for axes, (label, values) in zip(column, panels, strict=True):
+        # As an image even in a PDF, which would otherwise hold every triangle.
+        colours = axes.tripcolor(
+            triangles, pieces[label], shading="gouraud", cmap=style.cmap, rasterized=True
+        )
+        colours.set_clim(style.clim or (values.min(), values.max()))
+        if style.edges:
+            lines = _edges(grid, mesh.get_cell(0))
+            nodes = lines.lines.reshape(lines.n_cells, -1)[:, 1:]
+            axes.add_collection(LineCollection(list(grid.points[nodes, :2]), colors="black", linewidths=0.3))
+        frame.label([axes, column[-1]], "y", x, "x")
+        axes.margins(0)
+        axes.set_aspect("auto" if frame.xscale or frame.yscale else "equal")
+        figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.04, 1))).ax.set_title(label)
+    column[0].set_title(f"t = {times[-1]:.5g}")
     return figure
 
 
-def _vtk_figure(grid: Grid, times: Array, values: Array, style: Style, frame: charts.Frame) -> "Figure":
-    """VTK's picture, in a figure."""
-    figure, (axes,) = frame.axes()
-    (image,) = _vtk_images(grid, times, values, style)
-    axes.imshow(image)
-    axes.set_axis_off()
+def _vtk_figure(
+    grid: Grid, times: Array, panels: list[_Panel], style: Style, frame: charts.Frame
+) -> "Figure":
+    """VTK's pictures, in a figure."""
+    figure, column = _column(frame, panels)
+    for axes, panel in zip(column, panels, strict=True):
+        (image,) = _vtk_panel_images(grid, times, panel, style)
+        axes.imshow(image)
+        axes.set_axis_off()
     return figure
+
+
+def _vtk_images(grid: Grid, times: Array, panels: list[_Panel], style: Style) -> Iterator[Array]:
+    """An image for each time, with the panels side by side."""
+    images = [_vtk_panel_images(grid, times, panel, style) for panel in panels]
+    return map(np.hstack, zip(*images, strict=True))
 
 
 def _mesh(grid: Grid) -> Any:
@@ -213,10 +272,11 @@ def _mesh(grid: Grid) -> Any:
     return pyvista.UnstructuredGrid(cells, np.full(len(grid.cells), grid.cell_type, np.uint8), points)
 
 
-def _vtk_images(grid: Grid, times: Array, values: Array, style: Style) -> Iterator[Array]:
+def _vtk_panel_images(grid: Grid, times: Array, panel: _Panel, style: Style) -> Iterator[Array]:
     _require_opengl()
     import pyvista
 
+    label, values = panel
     mesh = _mesh(grid)
     is_flat = not grid.points[:, 2].any()
     is_solid = mesh.get_cell(0).dimension == 3
@@ -228,6 +288,8 @@ def _vtk_images(grid: Grid, times: Array, values: Array, style: Style) -> Iterat
         kept = kept if is_cut.all() else kept[~is_cut]
     plotter = pyvista.Plotter(off_screen=True, window_size=(860, 700))
     bar: dict[str, Any] = {
+        # VTK takes "|" for the border of a table's column, and does not print it.
+        "title": f"magnitude\nof {label.strip('|')}" if "|" in label else label,
         "vertical": True,
         "position_x": 0.86,
         "position_y": 0.15,

@@ -60,6 +60,7 @@ class SeriesWriter:
     """
 
     def __init__(self, path: Path, V: fem.FunctionSpace, times: Array, written: int = 0) -> None:
+        self._nodes = VtkNodes(V)  # It may refuse the space, so it comes before any folder is made.
         self._comm = lasting(V.mesh.comm)
         self._path = on_root(self._comm, lambda: target(path))
         self._folder = self._path.with_name(f"{self._path.stem}_series")
@@ -73,7 +74,6 @@ class SeriesWriter:
         on_root(self._comm, lambda: require_writable(path))
         with collective(self._comm):
             require_writable(self._folder / "piece")
-        self._nodes = VtkNodes(V)
         self._ranks = np.flatnonzero(self._comm.allgather(len(self._nodes.grid.cells))).tolist()
         with collective(self._comm):
             self._encoder = vtk_xml.PieceEncoder(self._nodes.grid)
@@ -127,13 +127,13 @@ class SeriesWriter:
         if self._listed < self._written:
             self._list()
 
-    def _own_files(self, frame: int, values: Array) -> dict[str, list[bytes]]:
+    def _own_files(self, frame: int, values: dict[str, Array]) -> dict[str, list[bytes]]:
         """The names and contents of the files that this rank writes for a frame."""
         files = {}
         if self._comm.rank in self._ranks:
             files[_piece_name(frame, self._comm.rank)] = self._encoder.encode(values)
         if self._comm.rank == 0:
-            files[_index_name(frame)] = [vtk_xml.index(self._piece_names(frame))]
+            files[_index_name(frame)] = [vtk_xml.index(self._piece_names(frame), values)]
         return files
 
     def _piece_names(self, frame: int) -> list[str]:
@@ -232,4 +232,4 @@ class SeriesWriter:
                 if is_kept and (piece := vtk_xml.read_appended_piece(path)):
                     grid, values = piece
                     with atomically(path) as file:
-                        file.writelines(vtk_xml.PieceEncoder(oriented(grid, gdim)).encode(values))
+                        file.writelines(vtk_xml.PieceEncoder(oriented(grid, gdim)).encode({"u": values}))

@@ -5,8 +5,9 @@ libexpat, as Debian's is, reads no cells from them.
 """
 
 import base64
+import math
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
@@ -25,6 +26,8 @@ _BLOCK = 2**18
 _MESH_LEVEL = 1
 # Values are new at each time and hardly shrink, so zlib only wraps them.
 _VALUES_LEVEL = 0
+# VTK's names for the values that have no, one and two axes.
+_ATTRIBUTES = ("Scalars", "Vectors", "Tensors")
 
 
 def _opening(kind: str, compressor: str = "") -> bytes:
@@ -45,11 +48,16 @@ def collection(times: Iterable[float], indices: Iterable[str]) -> bytes:
     return _opening("Collection") + f">\n{entries}</Collection>\n</VTKFile>\n".encode()
 
 
-def index(pieces: Iterable[str]) -> bytes:
+def index(pieces: Iterable[str], fields: Mapping[str, Array]) -> bytes:
+    """Only the names and the shapes of the values in `fields` count."""
+    arrays = "".join(
+        f'<PDataArray type="Float64" Name="{name}"{_components(_padded(values[:0]))}/>'
+        for name, values in fields.items()
+    )
     entries = "".join(f'<Piece Source="{name}"/>\n' for name in pieces)
     body = (
         ' GhostLevel="0">\n'
-        '<PPointData Scalars="u"><PDataArray type="Float64" Name="u"/></PPointData>\n'
+        f"<PPointData{_active(fields)}>{arrays}</PPointData>\n"
         '<PPoints><PDataArray type="Float64" NumberOfComponents="3"/></PPoints>\n'
         f"{entries}</PUnstructuredGrid>\n</VTKFile>\n"
     )
@@ -64,7 +72,7 @@ class PieceEncoder:
         index_type = "<i4" if cells.size < 2**31 else "<i8"
         offsets = np.arange(1, len(cells) + 1, dtype=index_type) * cells.shape[1]
         sizes = f'NumberOfPoints="{len(points)}" NumberOfCells="{len(cells)}"'
-        self._head = _PIECE_OPENING + f'>\n<Piece {sizes}>\n<PointData Scalars="u">'.encode()
+        self._head = _PIECE_OPENING + f">\n<Piece {sizes}>\n".encode()
         self._tail = [
             b"</PointData>\n<Points>",
             *_data_array("points", points.astype("<f8", copy=False), _MESH_LEVEL),
@@ -75,9 +83,39 @@ class PieceEncoder:
             b"</Cells>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n",
         ]
 
-    def encode(self, values: Array) -> list[bytes]:
-        """The parts of the file, in order."""
-        return [self._head, *_data_array("u", values.astype("<f8", copy=False), _VALUES_LEVEL), *self._tail]
+    def encode(self, fields: Mapping[str, Array]) -> list[bytes]:
+        """The parts of the file, in order. Each field has the shape (point, *shape of a value)."""
+        parts = [self._head, f"<PointData{_active(fields)}>".encode()]
+        for name, values in fields.items():
+            parts += _data_array(name, _padded(values).astype("<f8", copy=False), _VALUES_LEVEL)
+        return parts + self._tail
+
+
+def _attribute(values: Array) -> str | None:
+    """The kind of these values in VTK. There is none for those that do not fit into three dimensions."""
+    shape = values.shape[1:]
+    fits = len(shape) < len(_ATTRIBUTES) and all(length <= 3 for length in shape)
+    return _ATTRIBUTES[len(shape)] if fits else None
+
+
+def _active(fields: Mapping[str, Array]) -> str:
+    """Marks the first field of each kind as the one that ParaView's filters take by default."""
+    first: dict[str, str] = {}
+    for name, values in fields.items():
+        if attribute := _attribute(values):
+            first.setdefault(attribute, name)
+    return "".join(f' {attribute}="{name}"' for attribute, name in first.items())
+
+
+def _padded(values: Array) -> Array:
+    """VTK's vectors have 3 components and its tensors 3 × 3, so smaller ones are filled with zeros."""
+    if _attribute(values) not in ("Vectors", "Tensors"):
+        return values
+    return np.pad(values, [(0, 0), *((0, 3 - length) for length in values.shape[1:])])
+
+
+def _components(array: NDArray) -> str:
+    return f' NumberOfComponents="{math.prod(array.shape[1:])}"' if array.ndim > 1 else ""
 
 
 def _data_array(name: str, array: NDArray, level: int) -> Iterator[bytes]:
@@ -85,7 +123,7 @@ def _data_array(name: str, array: NDArray, level: int) -> Iterator[bytes]:
     data = np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
     blocks = [zlib.compress(data[start : start + _BLOCK], level) for start in range(0, len(data), _BLOCK)]
     header = np.array([len(blocks), _BLOCK, len(data) % _BLOCK, *map(len, blocks)], dtype="<u8")
-    components = ' NumberOfComponents="3"' if array.ndim == 2 else ""
+    components = _components(array)
     yield f'<DataArray type="{_TYPES[array.dtype.str]}" Name="{name}"{components} format="binary">\n'.encode()
     yield base64.b64encode(header.tobytes())
     yield base64.b64encode(b"".join(blocks))
