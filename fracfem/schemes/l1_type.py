@@ -13,6 +13,9 @@ from fracfem.schemes.method import CorrectedScheme, HistoryKind, SingleStage, un
 from fracfem.schemes.recurrence import SAME_TIME, Recurrence
 from fracfem.schemes.toeplitz_weights import Convolution
 
+# Given nodes that differ by this fraction are one. The rounding in a sum of a million steps stays below it.
+_SAME_NODE = 1e-10
+
 
 @dataclass(frozen=True)
 class L1(CorrectedScheme):
@@ -71,6 +74,18 @@ class L12(SingleStage):
         return Recurrence(grid, InterpolatedCaputo(derivative, grid, third_node="behind"), output_degree=2)
 
 
+def _distinct_nodes(grid: Array) -> Array:
+    """The given grid from exactly 0, with only the first of any nodes that differ by rounding.
+
+    The slope of u between such nodes would be rounding too, and Alikhanov's quadratics would spread it.
+    """
+    if grid.ndim == 1 and len(grid) > 1:
+        grid = grid[np.r_[True, np.abs(np.diff(grid)) > _SAME_NODE * np.abs(grid[1:])]]
+    if grid.ndim != 1 or len(grid) < 2 or abs(grid[0]) > _SAME_NODE * grid[1] or (np.diff(grid) <= 0).any():
+        raise ValueError("grid must be a list of times that starts at 0 and strictly increases.")
+    return np.r_[0, grid[1:]]
+
+
 @dataclass(frozen=True)
 class _OnAnyGrid(SingleStage):
     steps: int | None = None
@@ -80,10 +95,9 @@ class _OnAnyGrid(SingleStage):
 
     def __post_init__(self) -> None:
         if self.grid is not None:
-            grid = arrays.finite("grid", self.grid)
-            if grid.ndim != 1 or len(grid) < 2 or grid[0] != 0 or (np.diff(grid) <= 0).any():
-                raise ValueError("grid must be a list of times that starts at 0 and strictly increases.")
-            if self.grading is not None or self.steps not in (None, len(grid) - 1):
+            given = arrays.finite("grid", self.grid)
+            grid = _distinct_nodes(given)
+            if self.grading is not None or self.steps not in (None, len(given) - 1, len(grid) - 1):
                 raise ValueError("Give either grid, or steps and grading.")
             object.__setattr__(self, "grid", tuple(grid.tolist()))
             object.__setattr__(self, "steps", len(grid) - 1)
@@ -98,8 +112,12 @@ class _OnAnyGrid(SingleStage):
         """The user's grid, or one graded so that a solution like t^α keeps `order` at every step."""
         if self.grid is not None:
             grid = np.array(self.grid)
+            if grid[-1] < final_time * (1 - _SAME_NODE):
+                raise ValueError(
+                    f"grid ends at {grid[-1]:.12g}, before the last of times, {final_time:.12g}."
+                )
             if grid[-1] < final_time * (1 - SAME_TIME):
-                raise ValueError(f"grid ends at {grid[-1]:g}, before the last of times, {final_time:g}.")
+                grid[-1] = final_time
             return grid
         assert self.steps is not None
         # Below 1e-120 of the run, products of steps would leave the range of floating point.
@@ -118,7 +136,8 @@ class GradedL1(_OnAnyGrid):
         steps: N.
         grading: At least 1. The default, (2 − α)/α, gives order 2 − α at all steps for a solution that
             behaves like t^α.
-        grid: Increasing times from 0, in place of `steps` and `grading`.
+        grid: Increasing times from 0, in place of `steps` and `grading`. Nodes that differ by
+            rounding count as one.
         history: `"full"`, `"compressed"`, or `"auto"`, which compresses that of a long run.
 
     Example:
@@ -142,7 +161,8 @@ class Alikhanov(_OnAnyGrid):
     Args:
         steps: The number N of steps, which end at `t_n = T (n/N)^grading`.
         grading: At least 1. The default, 2/α, gives order 2 at all steps.
-        grid: Increasing times from 0, in place of `steps` and `grading`.
+        grid: Increasing times from 0, in place of `steps` and `grading`. Nodes that differ by
+            rounding count as one.
         history: `"full"`, `"compressed"`, or `"auto"`, which compresses that of a long run.
 
     Example:
