@@ -35,6 +35,7 @@ from fracfem.schemes.method import AdaptiveSteps, Krylov
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
 from fracfem.schemes.radau_cq import RadauCQ
 from fracfem.schemes.spectral import SpectralGalerkin
+from fracfem.schemes.user_weights import ConvolutionScheme
 from fracfem.solve import evolve, solve
 from fracfem.space.elements import FiniteVolume, Galerkin, LumpedMass
 from fracfem.verification import ExactSolution, convergence_study
@@ -50,6 +51,7 @@ __all__ = [
     "Caputo",
     "CaputoFabrizio",
     "Checkpoint",
+    "ConvolutionScheme",
     "CrankNicolson",
     "CurveDelta",
     "Dirichlet",

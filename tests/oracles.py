@@ -79,3 +79,8 @@ class Modes:
 
 def distance(u, v):
     return np.abs(u.x.array - v.x.array).max() / np.abs(v.x.array).max()
+
+
+def grunwald_weights(alpha, n):
+    """The Taylor coefficients of `(1 − ζ)^α`."""
+    return np.cumprod(np.r_[1, 1 - (alpha + 1) / np.arange(1, n + 1)])

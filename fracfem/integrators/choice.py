@@ -21,6 +21,7 @@ from fracfem.schemes.method import AdaptiveSteps, Krylov, Method
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
 from fracfem.schemes.radau_cq import RadauCQ
 from fracfem.schemes.spectral import SpectralGalerkin
+from fracfem.schemes.user_weights import ConvolutionScheme
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 
@@ -82,6 +83,7 @@ METHODS: dict[type[Method], Row] = {
     L1: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
     GradedL1: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
     ShiftedGrunwald: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
+    ConvolutionScheme: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
     Alikhanov: Row(SteppingIntegrator, _STEPPED, checkpoints=True),
     L12: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
     CrankNicolson: Row(SteppingIntegrator, _STEPPED, checkpoints=True),

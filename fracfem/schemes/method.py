@@ -59,6 +59,7 @@ class Stepper(Method, ABC):
     """A method whose steps are given."""
 
     integrates_load: ClassVar[bool] = False
+    remedy: ClassVar[str] = "Take more steps, or the default method."  # For a state that is not resolved.
     steps: int | None
 
     def __post_init__(self) -> None:
@@ -66,7 +67,10 @@ class Stepper(Method, ABC):
 
     @abstractmethod
     def expected_order(self, derivative: Derivative) -> float:
-        """The order at a fixed t > 0, for a linear problem with rough initial data and a smooth source."""
+        """The order at a fixed t > 0, for a linear problem with rough initial data and a smooth source.
+
+        It is NaN if it is not known.
+        """
 
     @abstractmethod
     def nodes(self, derivative: Derivative, final_time: float) -> Array:

@@ -31,6 +31,8 @@ class Recurrence:
     corrections: Array = field(default_factory=lambda: np.zeros((1, 0)))
     rate_weights: Array | None = None  # The factor of M u₁ in each step's load, for diffusion-wave.
     starting: StartingWeights | None = None
+    # For a checkpoint, these numbers stand for the settings that are functions.
+    signatures: dict[str, list[float]] = field(default_factory=dict)
 
     @property
     def steps(self) -> int:

@@ -81,11 +81,12 @@ class Convolution:
     order: float
     singularities: tuple[complex, ...] = ()
     poles: tuple[complex, ...] = ()
+    least_window: int = 6
 
     @property
     def window(self) -> int:
         # Oscillating modes cost two vectors each, and most of them die out within a few more steps.
-        return 16 if self.singularities else 6
+        return max(16 if self.singularities else 0, self.least_window)
 
     def weights(self, rows: range, columns: range) -> Array:
         lags = np.arange(rows.start, rows.stop)[:, None] - np.arange(columns.start, columns.stop)

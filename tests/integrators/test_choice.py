@@ -8,7 +8,7 @@ import pytest
 
 import fracfem as ff
 from fracfem.integrators.choice import METHODS
-from oracles import SELF, distance, sine
+from oracles import SELF, distance, grunwald_weights, sine
 from support import ROOT
 
 BASE = ff.Problem(ff.unit_interval(8, SELF), ff.Caputo(0.6), initial=sine, diffusivity=0.1)
@@ -37,6 +37,7 @@ SETTINGS = {
     ff.RadauCQ: (2, 4),
     ff.DiscontinuousGalerkin: (1, 4),
     ff.SpectralGalerkin: (6,),
+    ff.ConvolutionScheme: (grunwald_weights, 20),
 }
 
 

@@ -37,6 +37,8 @@ _HIGHEST_EIGENVALUE = 1e8
 _EIGENVALUES_PER_DECADE = 16
 # The load is sampled at these fractions of t. They are about Radau's, and avoid a singularity at 0.
 _LOAD_NODES = np.array([0.15, 0.65, 1])
+# The response of a stable scheme is at most about 1 / (λ + φ(1/t)). At this many times that, it is growing.
+_UNSTABLE = 100
 # A Gram matrix of unit vectors cannot tell a smaller eigenvalue from 0.
 _DEPENDENT = 1e-12
 
@@ -61,11 +63,12 @@ class ResolutionCheck:
     def __call__(self, t: float, state: Array) -> None:
         if t not in self._checked:
             return
-        responses = next(each for time, each in self._responses if time == t)
+        with np.errstate(over="ignore", invalid="ignore"):  # It may be unstable for λ that the system lacks.
+            responses = next(each for time, each in self._responses if time == t)
         step = int(np.searchsorted(self._grid, t * (1 - SAME_TIME)))
         recent, second_difference = self._run.latest_changes()
         if (error := self.relative_error(t, responses, state, recent)) > _LARGEST_ERROR:
-            finding = f"its relative error is about {error:.2g}"
+            finding = f"its relative error is about {error:.2g}" if error < math.inf else "it is unstable"
         elif step >= _AFTER_START and self._is_abrupt(state, second_difference):
             finding = "it changes course too abruptly from one step to the next"
         else:
@@ -75,7 +78,7 @@ class ResolutionCheck:
         diagnostics.warn(
             f"The steps do not resolve the solution at t = {t:g}, {place} of "
             f"{type(self._run.method).__name__}: {finding}. "
-            "Later times may be off too. Take more steps, or the default method.",
+            f"Later times may be off too. {self._run.method.remedy}",
             topic=Topic.COARSE_STEPS,
         )
 
@@ -99,6 +102,12 @@ class ResolutionCheck:
             return 0.0
         ritz_values, rotation = np.linalg.eigh(jacobian)
         ritz_values = np.maximum(ritz_values, 0)
+        # A growing response cannot be interpolated, and a nonlinear term may have moved λ beyond it.
+        bound = _UNSTABLE / (self._eigenvalues + system.derivative.symbol(1 / max(t, self._grid[1])))
+        is_stable = (np.abs(responses) <= bound).all(axis=0)
+        if not is_stable[: np.searchsorted(self._eigenvalues, ritz_values[-1]) + 1].all():
+            return math.inf
+        responses = np.where(is_stable, responses, 0)
         inputs = reduce(system.comm, loads @ basis.T)
         inputs[0] += force
         amplitudes = inputs @ rotation  # By (input, Ritz pair).

@@ -51,9 +51,8 @@ class RunOnGrid(Resumable):
 
     def identity(self) -> dict[str, Any]:
         """The kind of history may change between runs, and the grid counts by its nodes."""
-        options = {
-            name: value for name, value in vars(self.method).items() if name not in ("history", "grid")
-        }
+        left_out = ("history", "grid", "weights")
+        options = {name: value for name, value in vars(self.method).items() if name not in left_out}
         if not options.get("starting_weights", True):  # Checkpoints of format 1 do not know this option.
             del options["starting_weights"]
         return {

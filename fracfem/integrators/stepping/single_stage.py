@@ -15,6 +15,7 @@ from fracfem.integrators.stepping.scalar_runs import single_stage_responses
 from fracfem.integrators.stepping.starting_steps import starting_moments
 from fracfem.integrators.time_factors import jumps
 from fracfem.integrators.trajectory import Expansion
+from fracfem.parallel import collective
 from fracfem.schemes.method import SingleStage
 from fracfem.schemes.petrov_galerkin import AveragedRecurrence
 from fracfem.semidiscrete.system import SemidiscreteSystem
@@ -36,7 +37,8 @@ class SingleStageRun(RunOnGrid):
         load_jumps = jumps(system.comm, system.trace.factors if method.integrates_load else [], final_time)
         self.system = system
         self.method = method
-        self.recurrence = method.recurrence(system.derivative, final_time, load_jumps)
+        with collective(system.comm):
+            self.recurrence = method.recurrence(system.derivative, final_time, load_jumps)
         self.grid = self.recurrence.grid
         self.final_time = self.grid[-1]
         memory = self.recurrence.memory
@@ -116,6 +118,9 @@ class SingleStageRun(RunOnGrid):
             return np.array([np.r_[1, memory.at(t, steps)] for t in times])
 
         return Expansion(self.system.comm, [self.state[None], self.history.live], coefficients)
+
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | self.recurrence.signatures
 
     def header(self) -> dict[str, Any]:
         modes = self.history.modes
