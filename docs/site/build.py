@@ -16,7 +16,7 @@ from sphinx.cmd.build import build_main
 import fracfem as ff
 from fracfem.fitting.result import Fit, FitStats
 from fracfem.results.solution import Snapshot, Stats
-from fracfem.verification.table import Convergence
+from fracfem.verification.table import Comparison, Convergence
 
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE, SITE = ROOT / "build/docs/source", ROOT / "build/docs/html"
@@ -24,7 +24,7 @@ SOURCE, SITE = ROOT / "build/docs/source", ROOT / "build/docs/html"
 FOLDERS = ("benchmarks", "demos", "docker", "docs", "fracfem", "meshes", "scripts", "tests")
 
 # Users get these from calls, and never build them.
-RESULTS = (ff.Solution, Snapshot, Stats, Fit, FitStats, Convergence)
+RESULTS = (ff.Solution, Snapshot, Stats, Fit, FitStats, Convergence, Comparison)
 # The pages of the reference, by the parts of the code that they cover. The rest goes under "Solving".
 TOPICS = {
     "Domains": ("geometry",),
@@ -60,7 +60,7 @@ def entry(public: type) -> str:
     if inspect.isfunction(public):
         return f".. autofunction:: {module}.{name}"
     if public in RESULTS:
-        return f".. autoclass:: {module}.{name}()\n   :members:"
+        return f".. autoclass:: {module}.{name}()\n   :members:\n   :inherited-members: Mapping"
     methods = inspect.getmembers(public, inspect.isfunction)
     shown = ", ".join(each for each, method in methods if ">>>" in (method.__doc__ or ""))
     return f".. autoclass:: {module}.{name}" + (f"\n   :members: {shown}" if shown else "")

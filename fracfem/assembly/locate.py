@@ -1,6 +1,7 @@
 """Finding points and polylines in a mesh, so that each bit of a measure counts exactly once."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 from mpi4py import MPI
@@ -9,6 +10,7 @@ import basix
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from numpy.typing import NDArray
 from scipy import special
 from scipy.spatial import KDTree
 
@@ -29,8 +31,12 @@ _OFF_SURFACE = 0.2
 _CURVED_RADIUS = 1.5
 # Newton's method inverts the map of a curved cell to rounding in fewer steps than this.
 _NEWTON_STEPS = 12
+# It converges quadratically, so a step this small leaves only rounding.
+_NEWTON_DONE = 1e-12
 # This limit on the samples of a polyline bounds the memory on a very fine mesh.
 _MOST_SAMPLES = 1e6
+# Most points lie in the cell with the nearest centre, and nearly all in one of the next few.
+_NEAREST_CENTRES = (0, 1, 16)
 
 
 def embedded(name: str, points: Sequence[Any], mesh: Mesh) -> Array:
@@ -83,6 +89,68 @@ def extremes(mesh: Mesh, density: Density, name: str, points: Array) -> tuple[Ar
     least = reduce(mesh.comm, least, MPI.MIN)
     _refuse_outside(mesh, name, points[np.isinf(least[:, 0])])
     return least[:, 0], -least[:, 1]
+
+
+def largest_cell_size(mesh: Mesh) -> float:
+    """The largest diameter of this rank's cells."""
+    cells = geometry.owned_cells(mesh)
+    return float(mesh.h(mesh.topology.dim, cells).max(initial=0))
+
+
+def nearest_cells(mesh: Mesh, points: Array, reach: float) -> tuple[Indices, Array, Array]:
+    """For each point: this rank's nearest cell, the nearest reference coordinates in it, and the distance.
+
+    The distance is infinite if it exceeds `reach` times the cell's size. It does not communicate.
+    """
+    cells, reference = _in_cells_nearby(mesh, points)
+    distance = np.where(cells < 0, np.inf, 0.0)
+    for fraction in (0, reach):
+        margin = fraction * largest_cell_size(mesh)
+        missing = np.flatnonzero(np.isinf(distance))
+        for part in chunks(len(missing)):
+            which, tried = _candidates(mesh, points[missing[part]], margin)
+            which = missing[part][which]
+            coordinates, gaps = _pull_back(mesh, tried, points[which], fraction)
+            order = np.lexsort((gaps, which))
+            best = order[np.unique(which[order], return_index=True)[1]]
+            cells[which[best]] = tried[best]
+            reference[which[best]] = coordinates[best]
+            distance[which[best]] = gaps[best]
+    return cells, reference, distance
+
+
+def _in_cells_nearby(mesh: Mesh, points: Array) -> tuple[Indices, Array]:
+    """A cheap first search, in the cells with the nearest centres. A miss gives the cell −1."""
+    dim = mesh.topology.dim
+    cells = np.full(len(points), -1, dtype=np.int32)
+    reference = np.zeros((len(points), dim))
+    nodes = geometry.nodes(mesh, geometry.owned_cells(mesh))
+    if _is_surface(mesh) or len(nodes) == 0:
+        return cells, reference
+    inverses = np.linalg.inv((nodes[:, 1:] - nodes[:, :1])[..., :dim]) if geometry.is_affine(mesh) else None
+
+    def pull_back(tried: Indices, x: Array) -> tuple[Array, NDArray[np.bool_]]:
+        if inverses is None:
+            coordinates, distance = _pull_back(mesh, tried, x)
+            return coordinates, np.isfinite(distance)
+        coordinates = np.einsum("nd,ndk->nk", (x - nodes[tried, 0])[:, :dim], inverses[tried])
+        return coordinates, np.minimum(coordinates.min(axis=1), 1 - coordinates.sum(axis=1)) >= -_TOLERANCE
+
+    centres = KDTree(nodes.mean(axis=1))
+    for first, last in pairwise(_NEAREST_CENTRES):
+        missing = np.flatnonzero(cells < 0) if first < len(nodes) else np.zeros(0, dtype=int)
+        for part in chunks(len(missing)):
+            which = missing[part]
+            _, nearest = centres.query(points[which], range(first + 1, min(last, len(nodes)) + 1))
+            for column in nearest.T:
+                is_open = cells[which] < 0
+                if not is_open.any():
+                    break
+                rows = which[is_open]
+                coordinates, is_inside = pull_back(column[is_open], points[rows])
+                cells[rows[is_inside]] = column[is_open][is_inside]
+                reference[rows[is_inside]] = coordinates[is_inside]
+    return cells, reference
 
 
 def _refuse_outside(mesh: Mesh, name: str, outside: Array) -> None:
@@ -152,7 +220,7 @@ def _is_surface(mesh: Mesh) -> bool:
     return mesh.geometry.dim > mesh.topology.dim
 
 
-def _pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]:
+def _pull_back(mesh: Mesh, cells: Indices, points: Array, reach: float = 0.0) -> tuple[Array, Array]:
     """The reference coordinates nearest to each point, and its distance: infinite if the cell is too far."""
     vertices = basix.geometry(mesh.basix_cell())
     reference = np.tile(vertices.mean(axis=0), (len(cells), 1, 1))
@@ -167,7 +235,10 @@ def _pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]
 
     for _ in range(1 if geometry.is_affine(mesh) else _NEWTON_STEPS):
         tangents = geometry.tangents(mesh, cells, reference)[:, 0]
+        previous = reference
         reference = np.clip(reference + _coordinates(tangents, residual(reference))[:, None], -0.5, 1.5)
+        if np.abs(reference - previous).max(initial=0) < _NEWTON_DONE:
+            break
     off_surface = np.linalg.norm(residual(reference), axis=1) if _is_surface(mesh) else np.zeros(len(cells))
     reference = np.clip(reference, 0, 1)
     if len(vertices) == mesh.topology.dim + 1:
@@ -175,7 +246,7 @@ def _pull_back(mesh: Mesh, cells: Indices, points: Array) -> tuple[Array, Array]
     distance = np.linalg.norm(residual(reference), axis=1)
     size = np.linalg.norm(nodes, axis=2).max(axis=1)
     rounding = 4 * np.spacing(np.abs(mesh.geometry.x).max(initial=0))
-    allowed = _TOLERANCE * size + rounding + np.minimum(2 * off_surface, _OFF_SURFACE * size)
+    allowed = (_TOLERANCE + reach) * size + rounding + np.minimum(2 * off_surface, _OFF_SURFACE * size)
     return reference[:, 0], np.where(distance <= allowed, distance, np.inf)
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from dolfinx import fem
@@ -12,8 +13,8 @@ from fracfem.geometry.shapes import is_unit_box
 from fracfem.model.problem import Problem
 from fracfem.results.solution import Solution
 from fracfem.verification.extrapolation import TruncatedValue, extrapolated_sum
-from fracfem.verification.norms import norm_in
-from fracfem.verification.piecewise_polynomial import PiecewisePolynomial
+from fracfem.verification.norms import SpaceNorm, largest_distance, lattice_parts, norm_in
+from fracfem.verification.piecewise_polynomial import PiecewisePolynomial, cells_per_side
 from fracfem.verification.series import EigenfunctionSeries
 
 # The modes in each direction that a series starts with, by dimension. Fewer would give no regular tail.
@@ -94,7 +95,7 @@ class ExactSolution:
         Args:
             solution: u_h, on any mesh of the same unit shape.
             t: The time.
-            norm: "L2" or "H1".
+            norm: "L2", "H1" or "Linf".
             relative: Whether to divide by `‖u(t)‖`.
 
         Example:
@@ -103,7 +104,7 @@ class ExactSolution:
             0.03
         """
         checks.instance("solution", solution, Solution, "a Solution")
-        checks.choice("norm", norm, ("L2", "H1"))
+        checks.choice("norm", norm, ("L2", "H1", "Linf"))
         checks.instance("relative", relative, bool | np.bool_, "True or False")
         self._require_same_shape(solution.problem)
         error, size = self._distance(solution.at(t), t, norm)
@@ -114,9 +115,11 @@ class ExactSolution:
     ) -> tuple[TruncatedValue, float]:
         """The error and `‖u(t)‖`, by Parseval's identity. An error below `floor` needs fewer digits."""
         self._require_finite(t, norm)
+        if norm == "Linf":
+            return self._largest_distance(u_h, t)
         dim = self._series.dim
         discrete = PiecewisePolynomial(u_h)
-        discrete_square = norm_in(u_h.function_space, norm)(u_h.x.array) ** 2
+        discrete_square = norm_in(u_h.function_space, SpaceNorm(norm))(u_h.x.array) ** 2
         # Cutting at multiples of n splits the mesh's harmonics evenly, which keeps the shells geometric.
         n = discrete.cells
         most = _MAX_MODES[dim] if dim == 1 else min(_MAX_MODES[dim], 128 * n)
@@ -139,9 +142,25 @@ class ExactSolution:
         size = extrapolated_sum(weights * exact**2).root()
         return TruncatedValue(error, error.truncation + quadrature), size
 
+    def _largest_distance(self, u_h: fem.Function, t: float) -> tuple[TruncatedValue, float]:
+        """The largest error and the largest |u(t)|, on the lattice that the cells' lattices make up."""
+        dim = self._series.dim
+        parts = cells_per_side(u_h.function_space) * lattice_parts(u_h.function_space)
+        previous: Array | float = math.inf
+        for modes in self._series.growing_modes(_MIN_MODES[dim], _MAX_MODES[dim]):
+            coefficients, quadrature_errors = self._series.coefficients(modes, t)
+            values = modes.on_lattice(coefficients, parts)
+            error, size = largest_distance(u_h, partial(_read_lattice, values))
+            # Terms that decay at least like 1/k² leave no more than the last doubling of the modes has added.
+            truncation = float(np.abs(values - previous).max())
+            quadrature = float(np.abs(modes.on_lattice(quadrature_errors, parts)).max())
+            if truncation <= max(_TARGET_TRUNCATION * error, quadrature, 1e-14 * size):
+                break
+            previous = values
+        return TruncatedValue(error, truncation + quadrature), size
+
     def _require_finite(self, t: float, norm: str) -> None:
-        derivatives = 1 if norm == "H1" else 0
-        if self._series.smoothness(t) <= derivatives:
+        if not self._series.has_finite_norm(t, norm):
             raise ValueError(
                 f"The {norm} norm of the exact solution is infinite at t = {t:g}, because of a measure in "
                 f"its data. Use {'a time above 0' if t == 0 else 'the L2 norm'}."
@@ -153,6 +172,12 @@ class ExactSolution:
             raise ValueError(
                 f"The solution must be on a {shape} with its nodes unmoved, as the ExactSolution is."
             )
+
+
+def _read_lattice(values: Array, x: Array) -> Array:
+    """The values at points of shape (..., 3), which lie on their lattice of the unit shape."""
+    indices = np.rint(x[..., : values.ndim] * (len(values) - 1)).astype(int)
+    return values[tuple(np.moveaxis(indices, -1, 0))]
 
 
 def reported_error(

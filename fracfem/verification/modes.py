@@ -85,6 +85,19 @@ class BoxModes:
             values[order[part]] = partial
         return values
 
+    def on_lattice(self, coefficients: Array, parts: int) -> Array:
+        """The series at `x = j / parts` for j = 0 … parts, with an axis for each direction."""
+        values = coefficients
+        period = 2 * parts  # Wavenumbers that differ by this have the same values on the lattice.
+        for _ in range(self.dim):
+            folded = np.zeros((period, *values.shape[1:]))
+            for part in chunks(len(values), period):
+                folded[: part.stop - part.start] += np.sqrt(2) * values[part]
+            folded[0] -= (np.sqrt(2) - 1) * values[0]
+            sums = np.fft.rfft(folded, axis=0)
+            values = np.moveaxis(-sums.imag if self.is_sine else sums.real, 0, -1)
+        return values
+
     @property
     def _points_per_chunk(self) -> int:
         """As many as keep the temporary arrays to some millions of entries."""

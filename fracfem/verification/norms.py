@@ -1,14 +1,15 @@
-"""Norms of finite element functions, and their distances from other functions."""
+"""Norms of finite element functions, and their distances from other functions on the same mesh."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 
 from mpi4py import MPI
 
 import basix
 import numpy as np
 import ufl
-from basix.ufl import element, quadrature_element
+from basix.ufl import element
 from dolfinx import fem
 
 from fracfem.assembly.fields import call, require_finite
@@ -18,16 +19,34 @@ from fracfem.assembly.matrices import mass_matrix
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import owned_size
 from fracfem.checks import Array
-from fracfem.geometry.cells import owned_cells
+from fracfem.geometry.cells import chunks, owned_cells, push_forward
 from fracfem.geometry.domain import Domain
-from fracfem.geometry.symmetry import POWER, Symmetry
+from fracfem.geometry.symmetry import Symmetry
 from fracfem.model.data import Piece
 from fracfem.parallel import collective, reduce
-from fracfem.results.solution import Solution
 from fracfem.space.elements import lagrange_space
 
 # Maps u_h and t to `‖u_h − u(t)‖` and `‖u(t)‖`.
 type DistanceToReference = Callable[[fem.Function, float], tuple[float, float]]
+
+# A largest value is sought on a lattice that cuts each edge into this many parts for each degree, by
+# dimension. It holds the vertices, midpoints and centre of a simplex, where the errors of degree 1 peak.
+_LATTICE_PARTS = {1: 120, 2: 12, 3: 4}
+# A lattice shrinks by this fraction where u may jump between cells, so that each point lies on one side.
+_INSIDE_CELL = 1e-6
+# The lattices of this many cells are evaluated at once, which bounds the memory.
+_CELLS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True)
+class SpaceNorm:
+    """`(∫ |u|²)^½` for "L2", `(∫ |u|² + length² |∇u|²)^½` for "H1", and `max |u|` for "Linf".
+
+    |u| is the Euclidean length of all the components of a vector or a mixed function.
+    """
+
+    name: str
+    length: float = 1.0
 
 
 def volume(domain: Domain) -> float:
@@ -44,41 +63,125 @@ def mesh_size(domain: Domain) -> float:
     return (volume(domain) / boxes) ** (1 / topology.dim)
 
 
-def norm_in(V: fem.FunctionSpace, norm: str, symmetry: Symmetry = None) -> Callable[[Array], float]:
-    """`(∫ u²)^½` for "L2" and `(∫ u² + |∇u|²)^½` for "H1", from the dofs of u, ghosts included."""
+def longest_side(domain: Domain) -> float:
+    """That of the bounding box, which is 1 on the unit shapes."""
+    x = domain.mesh.geometry.x
+    low = reduce(domain.comm, x.min(axis=0, initial=np.inf), MPI.MIN)
+    high = reduce(domain.comm, x.max(axis=0, initial=-np.inf), MPI.MAX)
+    return float((high - low).max())
+
+
+def degree_of(V: fem.FunctionSpace) -> int:
+    return int(V.ufl_element().embedded_superdegree)
+
+
+def lattice(V: fem.FunctionSpace, parts: int) -> Array:
+    """Evenly spaced points of the reference cell, which cut each of its edges into so many parts."""
+    points = basix.create_lattice(V.mesh.basix_cell(), parts, basix.LatticeType.equispaced, True)
+    if V.ufl_element().discontinuous:
+        return points + _INSIDE_CELL * (points.mean(axis=0) - points)
+    return np.asarray(points)
+
+
+def lattice_parts(V: fem.FunctionSpace) -> int:
+    return _LATTICE_PARTS[V.mesh.topology.dim] * max(degree_of(V), 1)
+
+
+def largest(comm: MPI.Comm, values: Array) -> float:
+    """The largest magnitude on any rank."""
+    return float(reduce(comm, np.abs(values).max(initial=0), MPI.MAX))
+
+
+def norm_in(V: fem.FunctionSpace, norm: SpaceNorm, symmetry: Symmetry = None) -> Callable[[Array], float]:
+    """The norm of a function of any element, from its dofs, ghosts included."""
     u = fem.Function(V)
-    square = u**2 + ufl.inner(ufl.grad(u), ufl.grad(u)) if norm == "H1" else u**2
-    form = fem.form(weighted(square, V.mesh, symmetry) * ufl.dx)
+    of_u = _largest_length(u) if norm.name == "Linf" else _integral_norm(u, norm, symmetry)
 
     def measure(values: Array) -> float:
         u.x.array[:] = values
-        return _root_of_integral(form, V.mesh.comm)
+        return of_u()
 
     return measure
 
 
-def distance_from_function(
-    exact: Callable, domain: Domain, degree: int, norm: str, broken: bool = False
-) -> DistanceToReference:
-    """A `lambda x, t:` is interpolated three degrees higher, which also gives its gradient.
+def _integral_norm(u: fem.Function, norm: SpaceNorm, symmetry: Symmetry) -> Callable[[], float]:
+    mesh = u.function_space.mesh
+    square = ufl.inner(u, u)
+    if norm.name == "H1":
+        square += fem.Constant(mesh, norm.length**2) * ufl.inner(ufl.grad(u), ufl.grad(u))
+    form = fem.form(weighted(square, mesh, symmetry) * ufl.dx)
+    return lambda: math.sqrt(max(float(reduce(mesh.comm, fem.assemble_scalar(form))), 0))
 
-    If u is `broken` at interfaces, the nodes lie interior_nodes the cells, where it has one value.
+
+def _largest_length(u: fem.Function) -> Callable[[], float]:
+    V = u.function_space
+    is_pointwise = V.ufl_element().is_quadrature  # Such a function has values only at its own points.
+    points = V.element.interpolation_points if is_pointwise else lattice(V, lattice_parts(V))
+    square = fem.Expression(ufl.inner(u, u), points)
+    cells = owned_cells(V.mesh)
+
+    def measure() -> float:
+        peaks = [square.eval(V.mesh, cells[part]).max() for part in chunks(len(cells), _CELLS_AT_ONCE)]
+        return math.sqrt(largest(V.mesh.comm, np.array(peaks)))
+
+    return measure
+
+
+def distance_in_one_space(
+    reference: Callable[[float], fem.Function], V: fem.FunctionSpace, domain: Domain, norm: SpaceNorm
+) -> DistanceToReference:
+    """The norm of the difference of two functions in V, which may have any element."""
+    measure = (
+        _mass_norm(V, domain) if norm.name == "L2" and is_scalar(V) else norm_in(V, norm, domain.symmetry)
+    )
+
+    def distance(u: fem.Function, t: float) -> tuple[float, float]:
+        exact = reference(t)
+        return measure(u.x.array - exact.x.array), measure(exact.x.array)
+
+    return distance
+
+
+def is_scalar(V: fem.FunctionSpace) -> bool:
+    return tuple(V.value_shape) == ()
+
+
+def _mass_norm(V: fem.FunctionSpace, domain: Domain) -> Callable[[Array], float]:
+    """A norm over time takes thousands of L² norms, and a product with M is cheaper than assembly."""
+    mass = mass_matrix(integral(product, [], [V, V], Support.of_cells(domain)), 1.0)
+    size = owned_size(V)
+    return lambda values: math.sqrt(reduce(V.mesh.comm, np.dot(values[:size], mass @ values[:size])))
+
+
+def distance_from_function(
+    exact: Callable, V: fem.FunctionSpace, domain: Domain, norm: SpaceNorm
+) -> DistanceToReference:
+    """For an integral, a `lambda x, t:` is interpolated three degrees higher, which also gives its gradient.
+
+    If u may jump between cells, the nodes lie inside the cells, where it has one value.
     """
-    if broken:
+    if not is_scalar(V):
+        raise ValueError("A lambda x, t: can be the reference only of a scalar solution. Give a Solution.")
+    piece = Piece("reference", exact, takes_time=True)
+
+    def at(x: Array, t: float) -> Array:
+        return require_finite(piece, call(piece, x, t), x, t)
+
+    if norm.name == "Linf":
+        return lambda u, t: largest_distance(u, lambda x: at(x, t))
+    degree = degree_of(V) + 3
+    if V.ufl_element().discontinuous:
         interior_nodes = basix.LagrangeVariant.gl_centroid
-        W = fem.functionspace(
-            domain.mesh, element("DG", domain.mesh.basix_cell(), degree + 3, interior_nodes)
-        )
+        W = fem.functionspace(V.mesh, element("DG", V.mesh.basix_cell(), degree, interior_nodes))
     else:
-        W = lagrange_space(domain, degree + 3)
+        W = lagrange_space(domain, degree)
     interpolant = fem.Function(W)
     measure = norm_in(W, norm, domain.symmetry)
     x = W.tabulate_dof_coordinates()
-    piece = Piece("reference", exact, takes_time=True)
 
     def distance(u: fem.Function, t: float) -> tuple[float, float]:
         with collective(domain.comm):
-            values = require_finite(piece, call(piece, x, t), x, t)
+            values = at(x, t)
         interpolant.interpolate(u)
         interpolant.x.scatter_forward()
         return measure(interpolant.x.array - values), measure(values)
@@ -86,77 +189,18 @@ def distance_from_function(
     return distance
 
 
-def distance_from_solution(
-    reference: Solution, domain: Domain, degree: int, norm: str, broken: bool = False
-) -> DistanceToReference:
-    """On another mesh, which need not be nested, u_h is read at the Gauss points of the reference's cells."""
-    V = lagrange_space(domain, degree, broken)
-    fine = reference.at(0).function_space
-    if (symmetry := reference.problem.domain.symmetry) != domain.symmetry:
-        raise ValueError(f"The reference has symmetry={symmetry!r}, and the problem has {domain.symmetry!r}.")
-    if fine is V:
-        return _within_one_space(reference, V, norm)
-    shape = (1 + V.mesh.geometry.dim if norm == "H1" else 1,)
-    quadrature_degree = 2 * max(degree, fine.element.basix_element.degree) + POWER[symmetry]
-    points = fem.functionspace(
-        fine.mesh, quadrature_element(fine.mesh.basix_cell(), shape, degree=quadrature_degree)
-    )
-    cellwise = fem.functionspace(V.mesh, ("DG", degree, shape))
-    sample = _sampler(V, cellwise)
-    sample_reference = _sampler(fine, points)
-    integrand = fem.Function(points)
-    cells = owned_cells(fine.mesh)
-    form = fem.form(
-        weighted(ufl.inner(integrand, integrand), fine.mesh, symmetry) * ufl.dx(degree=quadrature_degree)
-    )
-    # The padding reaches the slivers between two meshes of a curved boundary.
-    interpolation_data = fem.create_interpolation_data(points, cellwise, cells, padding=mesh_size(domain) / 4)
-
-    def distance(u: fem.Function, t: float) -> tuple[float, float]:
-        exact = sample_reference(reference.at(t)).x.array
-        integrand.interpolate_nonmatching(sample(u), cells, interpolation_data)
-        integrand.x.array[:] -= exact
-        error = _root_of_integral(form, domain.comm)
-        integrand.x.array[:] = exact
-        return error, _root_of_integral(form, domain.comm)
-
-    return distance
-
-
-def _sampler(V: fem.FunctionSpace, W: fem.FunctionSpace) -> Callable[[fem.Function], fem.Function]:
-    """Puts a function of V into W, followed by its gradient if W has room for that."""
-    source = fem.Function(V)
-    target = fem.Function(W)
-    entries = [source, *ufl.grad(source)][: W.value_shape[0]]
-    expression = fem.Expression(ufl.as_vector(entries), W.element.interpolation_points)
-
-    def sample(u: fem.Function) -> fem.Function:
-        source.x.array[:] = u.x.array
-        target.interpolate(expression)
-        target.x.scatter_forward()
-        return target
-
-    return sample
-
-
-def _root_of_integral(form: fem.Form, comm: MPI.Comm) -> float:
-    return math.sqrt(max(float(reduce(comm, fem.assemble_scalar(form))), 0))
-
-
-def _within_one_space(reference: Solution, V: fem.FunctionSpace, norm: str) -> DistanceToReference:
-    domain = reference.problem.domain
-    if norm == "L2":  # A norm over time takes thousands of these, and a product is cheaper than assembly.
-        mass = mass_matrix(integral(product, [], [V, V], Support.of_cells(domain)), 1.0)
-        size = owned_size(V)
-
-        def measure(values: Array) -> float:
-            return math.sqrt(reduce(V.mesh.comm, np.dot(values[:size], mass @ values[:size])))
-
-    else:
-        measure = norm_in(V, norm, domain.symmetry)  # type: ignore[assignment]
-
-    def distance(u: fem.Function, t: float) -> tuple[float, float]:
-        exact = reference.at(t)
-        return measure(u.x.array - exact.x.array), measure(exact.x.array)
-
-    return distance
+def largest_distance(u: fem.Function, exact: Callable[[Array], Array]) -> tuple[float, float]:
+    """`max |u − exact|` and `max |exact|` on the lattice, for a scalar u. `exact` takes (cell, point, 3)."""
+    V = u.function_space
+    mesh = V.mesh
+    points = lattice(V, lattice_parts(V))
+    basis = V.element.basix_element.tabulate(0, points)[0, :, :, 0]
+    cells = owned_cells(mesh)
+    peaks = np.zeros(2)
+    with collective(mesh.comm):
+        for part in chunks(len(cells), _CELLS_AT_ONCE):
+            values = exact(push_forward(mesh, cells[part], points[None]))
+            errors = u.x.array[V.dofmap.list[cells[part]]] @ basis.T - values
+            peaks = np.maximum(peaks, [np.abs(errors).max(), np.abs(values).max()])
+    error, size = reduce(mesh.comm, peaks, MPI.MAX)
+    return float(error), float(size)

@@ -63,8 +63,8 @@ class EigenfunctionSeries:
             errors += factor * error
         return total, errors
 
-    def smoothness(self, t: float) -> float:
-        """The measures among the data keep u(t) out of H^s from this s on."""
+    def has_finite_norm(self, t: float, norm: str) -> bool:
+        """A measure of codimension c must gain over c/2 derivatives for L², one more for H¹, and c for L∞."""
         gain = 2 * self._power  # The derivatives that inverting the operator gains.
         if t == 0:
             gains = [(self.data.initial, 0.0)]
@@ -72,11 +72,11 @@ class EigenfunctionSeries:
             gains = [(self.data.initial, gain), (self.data.source, gain)]
         else:  # The heat equation smooths its initial data without limit.
             gains = [(self.data.source, gain)]
-        limit = np.inf
         for pieces, gained in gains:
-            if roughness := codimension(pieces, self.dim) / 2:
-                limit = min(limit, gained - roughness)
-        return limit
+            c = codimension(pieces, self.dim)
+            if c and gained <= {"L2": c / 2, "H1": c / 2 + 1, "Linf": c}[norm]:
+                return False
+        return True
 
     def _expand_data(self, modes: BoxModes) -> dict[str, tuple[Array, Array | float]]:
         given = {"initial": self.data.initial, "source": self.data.source}

@@ -9,10 +9,12 @@ from fracfem.schemes.method import Method, Stepper
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
 from fracfem.schemes.spectral import SpectralGalerkin
 
+NORMS_OVER_TIME = ("L2(QT)", "max")
+
 
 def sample_times(method: Method | None, derivative: Derivative, end: float, norm: str) -> tuple[Array, Array]:
     """Increasing times that finish at `end`, and their weights in an integral over (0, end)."""
-    if norm in ("L2", "H1"):
+    if norm not in NORMS_OVER_TIME:
         return np.array([end]), np.ones(1)
     if not isinstance(method, Stepper):
         # The error is smooth but for t = 0, so the panels shrink geometrically towards it.

@@ -80,7 +80,7 @@ def test_no_rate_is_claimed_beyond_theory():
     assert convergence_study(PROBLEM, 1, meshes=[2, 4], space=ff.Galerkin(2)).expected_rate is None
     assert convergence_study(PROBLEM, 1, meshes=[2, 4], expected_rate=7).expected_rate == 7
     corner = ff.Problem(ff.read_mesh(ROOT / "meshes/l_shape.msh"), ff.Caputo(0.5), source=1)
-    assert rate_in_space(corner, ff.Galerkin(), "L2") is None
+    assert rate_in_space(corner, ff.Galerkin(), "L2", 1, corner) is None
 
 
 def test_a_problem_without_a_series_gets_a_finer_mesh():
