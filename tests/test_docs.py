@@ -6,7 +6,7 @@ import pytest
 
 import fracfem as ff
 from programs import run_demo, run_snippets, snippets
-from support import ROOT
+from support import ROOT, mpirun
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -52,3 +52,10 @@ def test_every_public_name_is_documented():
 )
 def test_demos_run_on_two_ranks(tmp_path, demo, says, files):
     run_demo(ROOT / "demos" / f"{demo}.py", tmp_path, says, files, ranks=2)
+
+
+def test_the_demo_of_a_new_scheme_shows_its_order(tmp_path):
+    printed = mpirun(2, ROOT / "demos/own_scheme.py", "--output", tmp_path).stdout
+    (last_row,) = re.findall(r"^ +320 .*", printed, re.MULTILINE)
+    assert [float(rate) for rate in last_row.split()[2::2]] == pytest.approx([1.5, 2, 3], abs=0.15)
+    assert all((tmp_path / f"rates.{suffix}").stat().st_size for suffix in ("csv", "tex", "png"))
