@@ -2,12 +2,14 @@
 
 import math
 import time
+from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from fracfem.algebra import residual_check
@@ -62,7 +64,7 @@ class ShiftedSolver:
 
     Args:
         policy: What chooses the solver.
-        mass: M.
+        masses: M. With several, each has a shift of its own, and `σ M` stands for `Σ σ_j M_j`.
         solves: About how many solves each matrix will serve.
         rtol: The relative tolerance of an iteration, unless the options give one.
         weights: M 1, if `1ᵀK = 0`. The mass of x is then set exactly, whatever the tolerance.
@@ -71,17 +73,17 @@ class ShiftedSolver:
     def __init__(
         self,
         policy: SolverPolicy,
-        mass: Matrix,
+        masses: Sequence[Matrix],
         solves: int,
         rtol: float = 1e-13,
         weights: Array | None = None,
     ) -> None:
         self._policy = policy
-        self._mass = mass
+        self._masses = masses
         self._weights = weights
         self._solves = solves
         self._rtol = rtol
-        self._matrix = mass.blank()
+        self._matrix = masses[0].blank()
         self._ksp = PETSc.KSP()
         self._defaults: dict[str, Any] = {}
         self._type = ""  # As configured. While a factorisation lags, the KSP iterates around it instead.
@@ -96,11 +98,11 @@ class ShiftedSolver:
         return 0.0 if self._is_direct else self._ksp.getTolerances()[0]
 
     @logged("SolverSetUp")
-    def prepare(self, shift: float, stiffness: Matrix) -> "ShiftedSolver":
+    def prepare(self, shifts: ArrayLike, stiffness: Matrix) -> "ShiftedSolver":
         """Take this σ and K for the solves that follow."""
         started = time.perf_counter()
-        self._shift = shift
-        self._build_matrix(stiffness)
+        self._shift = float(np.ravel(shifts).sum())
+        self._build_matrix(list(zip(np.ravel(shifts), self._masses, strict=True)), stiffness)
         self._needs_set_up |= not self._may_lag()
         self._is_lagging = not self._needs_set_up
         if self._is_lagging:
@@ -129,15 +131,16 @@ class ShiftedSolver:
         self._policy.work.linear_solves += 1
         return self._apply(self._scale * residual, None)
 
-    def _build_matrix(self, stiffness: Matrix) -> None:
-        mass_diagonal = self._shift * self._mass.diagonal()
-        stiffness_diagonal = stiffness.diagonal()
-        diagonal = mass_diagonal + stiffness_diagonal
-        condition = (stiffness_diagonal / mass_diagonal).max(initial=0) if self._shift else np.inf
-        largest, self._condition = reduce(self._policy.comm, [diagonal.max(initial=0), condition], MPI.MAX)
+    def _build_matrix(self, inertia: list[tuple[float, Matrix]], stiffness: Matrix) -> None:
+        row_sizes = self._policy.row_sizes
+        of_inertia = np.sum([shift * row_sizes(mass) for shift, mass in inertia], axis=0)
+        of_stiffness = row_sizes(stiffness)
+        condition = (of_stiffness / of_inertia).max(initial=0) if of_inertia.all() else np.inf
+        largest = (of_inertia + of_stiffness).max(initial=0)
+        largest, self._condition = reduce(self._policy.comm, [largest, condition], MPI.MAX)
         # PETSc's tests of pivots and of breakdown are absolute, and SI units can make all entries tiny.
         self._scale = 1.0 if 1 / _UNSCALED_RANGE < largest < _UNSCALED_RANGE else 1 / largest
-        self._matrix.set_sum((self._shift * self._scale, self._mass), (self._scale, stiffness))
+        self._matrix.set_sum(*((self._scale * factor, term) for factor, term in [*inertia, (1.0, stiffness)]))
         if self._policy.symmetric:
             self._matrix.mat.setOption(PETSc.Mat.Option.SPD, True)
 
@@ -205,7 +208,7 @@ class ShiftedSolver:
 
     def _correct(self, rhs: Array, guess: Array | None, solution: Array) -> None:
         """Improve `solution` in place until its true residual is small enough, or raise."""
-        diagonal = np.abs(self._matrix.diagonal())
+        diagonal = self._policy.row_sizes(self._matrix)
         start = rhs if guess is None else rhs - self._matrix @ guess
         with np.errstate(all="ignore"):
             for corrections_left in range(residual_check.CORRECTIONS, -1, -1):

@@ -34,7 +34,7 @@ class Matrix:
 
     def times_rows(self, rows: Array) -> Array:
         """The product with each row."""
-        products = np.empty_like(rows)
+        products = np.empty(rows.shape)
         for row, product in zip(rows, products, strict=True):
             self.apply(self.mat.mult, row, product)
         return products
@@ -45,6 +45,28 @@ class Matrix:
     def diagonal(self) -> Array:
         self.mat.getDiagonal(self._y)
         return self._y.array.copy()
+
+    def row_maxima(self) -> Array:
+        """The largest modulus in each of this rank's rows."""
+        return self._over_rows(np.maximum)
+
+    def absolute_row_sums(self) -> Array:
+        return self._over_rows(np.add)
+
+    def _over_rows(self, combine: np.ufunc) -> Array:
+        """No row is empty, since each pattern holds the diagonal."""
+        starts, _, values = self.mat.getValuesCSR()
+        return combine.reduceat(np.abs(values), starts[:-1]) if len(values) else np.zeros(0)
+
+    def set_diagonal(self, values: Array) -> None:
+        self._y.array[:] = values
+        self.mat.setDiagonal(self._y)
+
+    def with_scaled_rows(self, factors: Array) -> "Matrix":
+        result = Matrix(self.mat.copy())
+        self._y.array[:] = factors
+        result.mat.diagonalScale(self._y)
+        return result
 
     def blank(self) -> "Matrix":
         """A zero matrix of the same sparsity."""

@@ -12,6 +12,8 @@ import numpy as np
 from petsc4py import PETSc
 
 from fracfem import diagnostics
+from fracfem.algebra.matrix import Matrix
+from fracfem.checks import Array
 
 TINY = 1e-130  # A smaller residual counts as zero, since its square nears underflow.
 
@@ -34,6 +36,8 @@ _NATIVE = {"pc_factor_mat_ordering_type": "nd", **_ANY_PIVOT}
 _MUMPS = {"pc_factor_mat_solver_type": "mumps"}
 # The minimum degree ordering is found faster, and gives a little more fill.
 _QUICK_ORDERING = {"mat_mumps_icntl_7": 0}
+# Pivoting adds fill that MUMPS cannot foresee, so it gets this many percent of room beyond its estimate.
+_ROOM_TO_PIVOT = {"mat_mumps_icntl_14": 200}
 _GAMG = {"pc_type": "gamg"}
 # Two levels: a smoother on A, before and after one cycle of GAMG on PᵀAP, which has degree 1.
 _P_MULTIGRID = {
@@ -91,6 +95,8 @@ class SolverPolicy:
     is_graded: bool  # A mesh of a high degree, with cells of very different sizes.
     # Gives P, from degree 1 to the unknowns of a higher degree, if there is such a coarse level.
     prolongation: Callable[[], PETSc.Mat | None]
+    # The matrices are like those of scalar diffusion: multigrid suits them, and their diagonal is large.
+    is_scalar_elliptic: bool = True
     work: Work = field(default_factory=Work)
     is_customised: bool = field(init=False)
 
@@ -107,12 +113,23 @@ class SolverPolicy:
         """The KSP type that iterates on these matrices."""
         return "cg" if self.symmetric else "gmres"
 
+    @property
+    def prefers_factors(self) -> bool:
+        """Whether a few solves with one matrix are best served by its factors."""
+        return not self.is_scalar_elliptic or self.size <= _LARGEST_DIRECT["few"][self.dim]
+
+    def row_sizes(self, matrix: Matrix) -> Array:
+        """What each row is divided by when a residual is judged. A saddle point has zeros on its diagonal."""
+        return np.abs(matrix.diagonal()) if self.is_scalar_elliptic else matrix.row_maxima()
+
     def defaults(self, solves: int, condition: float) -> dict[str, Any]:
         """The options for `solves` solves with one matrix, of this `condition` after diagonal scaling."""
         iterative = {"ksp_type": self.iteration}
         if "pc_type" in self.options:
             return iterative | _ANY_PIVOT
         workload = "many" if solves > _MANY_SOLVES else "few"
+        if not self.is_scalar_elliptic:
+            return self._direct(workload) or iterative | {"pc_type": "asm", "sub_pc_type": "lu"}
         is_easy = self.symmetric and condition < _EASY_CONDITION
         if is_easy and self.size > _LARGEST_DIRECT["few"][self.dim]:
             return iterative | {"pc_type": "jacobi"}
@@ -131,6 +148,8 @@ class SolverPolicy:
         """The fastest factorisation, if this build of PETSc has one for these ranks."""
         direct = {"ksp_type": "preonly", "pc_type": "cholesky" if self.symmetric else "lu"}
         has_mumps = PETSc.Sys.hasExternalPackage("mumps")
+        if has_mumps and not (self.symmetric or self.is_scalar_elliptic):
+            return direct | _MUMPS | _ROOM_TO_PIVOT  # PETSc's own LU does not pivot.
         is_small = self.size < _LARGEST_NATIVE[workload][self.dim]
         if self.comm.size == 1 and (is_small or not has_mumps):
             return direct | _NATIVE
@@ -184,9 +203,9 @@ class SolverPolicy:
         if self.symmetric or not unsuited:
             return error
         return SolverError(
-            f"A symmetric matrix is needed for {' and '.join(unsuited)}, but a velocity or a nonlinear term "
-            "can make it nonsymmetric. In the PETSc options, choose the pc_type lu, or the ksp_type gmres "
-            f"with the pc_type ilu or bjacobi. {error}"
+            f"A symmetric matrix is needed for {' and '.join(unsuited)}, but a velocity, a nonlinear term "
+            "or a form can make it nonsymmetric or indefinite. In the PETSc options, choose the pc_type lu, "
+            f"or the ksp_type gmres with the pc_type ilu or bjacobi. {error}"
         )
 
 

@@ -7,7 +7,7 @@ import time
 import zipfile
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -83,7 +83,7 @@ class Resumable(ABC):
     def vectors(self) -> Iterator[tuple[str, Array]]: ...
 
 
-def numbered(folder: str, rows: Array) -> Iterator[tuple[str, Array]]:
+def numbered(folder: str, rows: Iterable[Array]) -> Iterator[tuple[str, Array]]:
     return ((f"{folder}/{index}", row) for index, row in enumerate(rows))
 
 

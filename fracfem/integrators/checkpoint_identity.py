@@ -31,14 +31,18 @@ class Identity:
         last = times[-1]
         samples = last * np.array([0.07, 0.31, 0.53, 0.77, 1])
         rate = np.zeros(system.size) if system.initial_rate is None else system.initial_rate
+        terms = system.terms
+        z = np.array([0.5, 2.0, 30.0]) / last
         traced = trace(np.linspace(0, last, _TRACE_TIMES + 1)[1:])
         traced /= np.maximum(np.abs(traced).max(axis=1, keepdims=True), 1e-300)
         self.entries = {
             "times": times.tolist(),
-            "derivative": system.derivative.symbol(np.array([0.5, 2.0, 30.0]) / last).tolist(),
-            "mesh or space": self._signature(system.mass @ probe),
+            "derivative": np.ravel([term.derivative.symbol(z) for term in terms]).tolist(),
+            "mesh or space": self._signature(*(term.mass @ probe for term in terms)),
             "coefficients": self._signature(*(system.stiffness_at(t) @ probe for t in samples)),
-            "initial data": self._signature(system.initial),
+            "initial data": self._signature(
+                system.initial, *(v for term in terms for v in term.extra_vectors)
+            ),
             "initial rate": self._signature(system.mass @ rate),
             "source or boundary values": self._signature(*map(system.load.at, samples)),
             "time dependence of a source, boundary value or coefficient": [

@@ -8,6 +8,7 @@ from fracfem.integrators.adaptive.integrator import AdaptiveIntegrator
 from fracfem.integrators.checkpoint import Checkpoint
 from fracfem.integrators.interface import Integrator
 from fracfem.integrators.krylov.integrator import KrylovIntegrator
+from fracfem.integrators.krylov_or_adaptive import KrylovOrAdaptive
 from fracfem.integrators.space_time import SpaceTimeIntegrator
 from fracfem.integrators.stepping.integrator import SteppingIntegrator
 from fracfem.integrators.zero_time import InitialState
@@ -31,6 +32,9 @@ class Feature(Enum):
     POWER = "an operator_power below 1"
     NONLINEAR = "a nonlinear term"
     VARYING = "coefficients that depend on time"
+    SINGULAR_MASS = "a singular mass matrix, as in a mixed form"
+    SEVERAL_MASSES = "several mass forms"
+    UNKNOWN_SPECTRUM = "forms that are not symmetric and definite, whose spectrum has no known bounds"
     VELOCITY = "a velocity"
     GENERAL_LOADS = "a lambda x, t: that is not written as Separable terms"
     WAVE = "an order above 1"
@@ -39,7 +43,6 @@ class Feature(Enum):
     TEMPERED = "a tempered derivative"
     EXCHANGE = "an Exchange or CaputoFabrizio"
     SUM = "a sum of orders"
-    UNKNOWN_SPECTRUM = "a stiffness matrix whose spectrum has no known bounds"
 
 
 def features(system: SemidiscreteSystem, derivative: Derivative) -> list[Feature]:
@@ -49,6 +52,8 @@ def features(system: SemidiscreteSystem, derivative: Derivative) -> list[Feature
         Feature.POWER: structure.power != 1,
         Feature.NONLINEAR: system.nonlinear is not None,
         Feature.VARYING: not structure.is_steady,
+        Feature.SINGULAR_MASS: not structure.has_regular_mass,
+        Feature.SEVERAL_MASSES: not system.has_plain_inertia,
         Feature.VELOCITY: not structure.is_symmetric,
         Feature.GENERAL_LOADS: bool(system.load.general),
         Feature.WAVE: derivative.highest_order > 1,
@@ -62,6 +67,10 @@ def features(system: SemidiscreteSystem, derivative: Derivative) -> list[Feature
     return [feature for feature in Feature if present[feature]]
 
 
+class NoDefaultMethodError(ValueError):
+    """Only methods with given steps take this system."""
+
+
 class Row(NamedTuple):
     integrator: type[Integrator]
     takes: frozenset[Feature]
@@ -69,7 +78,8 @@ class Row(NamedTuple):
     checkpoints: bool = False
 
 
-_LOCAL = frozenset(Feature) - {Feature.POWER}
+_ANY_MASS = frozenset({Feature.SINGULAR_MASS, Feature.SEVERAL_MASSES})
+_LOCAL = frozenset(Feature) - {Feature.POWER} - _ANY_MASS
 _LINEAR = frozenset({Feature.VELOCITY, Feature.GENERAL_LOADS, Feature.UNKNOWN_SPECTRUM})
 _STEPPED = _LINEAR | {Feature.NONLINEAR, Feature.VARYING}
 _SYMBOLS = frozenset({Feature.SUM, Feature.TEMPERED, Feature.EXCHANGE, Feature.WAVE})
@@ -77,13 +87,15 @@ _SYMBOLS = frozenset({Feature.SUM, Feature.TEMPERED, Feature.EXCHANGE, Feature.W
 # `method=None` takes the first default that suits the system. docs/models.md shows this table.
 METHODS: dict[type[Method], Row] = {
     Krylov: Row(KrylovIntegrator, _SYMBOLS | {Feature.VELOCITY, Feature.POWER}, is_default=True),
-    AdaptiveSteps: Row(AdaptiveIntegrator, _LOCAL, is_default=True, checkpoints=True),
-    BDF: Row(SteppingIntegrator, _LOCAL, checkpoints=True),
+    AdaptiveSteps: Row(
+        AdaptiveIntegrator, _LOCAL | {Feature.SEVERAL_MASSES}, is_default=True, checkpoints=True
+    ),
+    BDF: Row(SteppingIntegrator, _LOCAL | _ANY_MASS, checkpoints=True),
     RadauCQ: Row(SteppingIntegrator, _LOCAL, checkpoints=True),
-    L1: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
-    GradedL1: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
+    L1: Row(SteppingIntegrator, _STEPPED | _ANY_MASS | {Feature.SUM}, checkpoints=True),
+    GradedL1: Row(SteppingIntegrator, _STEPPED | _ANY_MASS | {Feature.SUM}, checkpoints=True),
     ShiftedGrunwald: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
-    ConvolutionScheme: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
+    ConvolutionScheme: Row(SteppingIntegrator, _STEPPED | _ANY_MASS | {Feature.SUM}, checkpoints=True),
     Alikhanov: Row(SteppingIntegrator, _STEPPED, checkpoints=True),
     L12: Row(SteppingIntegrator, _STEPPED | {Feature.SUM}, checkpoints=True),
     CrankNicolson: Row(SteppingIntegrator, _STEPPED, checkpoints=True),
@@ -113,6 +125,8 @@ def _first_missing(
 
 def refusal(method: Method, system: SemidiscreteSystem, derivative: Derivative) -> str | None:
     """What the method cannot take, if anything, in the system with this derivative."""
+    if getattr(method, "starting_weights", False) and (missing := _first_missing(_LOCAL, system, derivative)):
+        return f"starting_weights with {missing}"
     return _first_missing(_row(method).takes, system, derivative) or method.instability(derivative)
 
 
@@ -129,21 +143,38 @@ def choose(method: Method | None, system: SemidiscreteSystem, checkpoint: Checkp
         defaults = [
             kind() for kind, row in METHODS.items() if row.is_default and (row.checkpoints or not checkpoint)
         ]
-        method = next(each for each in defaults if refusal(each, system, derivative) is None)
+        method = next((each for each in defaults if not refusal(each, system, derivative)), None)
+        if method is None:
+            raise NoDefaultMethodError(
+                f"No method that controls its error can take {refusal(defaults[-1], system, derivative)}. "
+                f"Give one of these as method, with its steps: {_suitable_methods(system)}."
+            )
     if checkpoint and not _row(method).checkpoints:
         raise ValueError("checkpoint needs a stepper as the method, such as AdaptiveSteps() or BDF(2, 1000).")
     if reason := refusal(method, system, derivative):
-        needed = set(features(system, derivative))
-        suitable = [kind.stable_choices(derivative) for kind, row in METHODS.items() if needed <= row.takes]
         raise ValueError(
-            f"{type(method).__name__} cannot take {reason}. These methods can: {', '.join(suitable)}."
+            f"{type(method).__name__} cannot take {reason}. These methods can: {_suitable_methods(system)}."
         )
     return method
 
 
+def _suitable_methods(system: SemidiscreteSystem) -> str:
+    needed = set(features(system, system.derivative))
+    suitable = [kind for kind, row in METHODS.items() if needed <= row.takes]
+    return ", ".join(kind.stable_choices(system.derivative) for kind in suitable)
+
+
 def integrator(
-    system: SemidiscreteSystem, method: Method, times: Array, tol: float, checkpoint: Checkpoint | None = None
+    system: SemidiscreteSystem,
+    method: Method | None,
+    times: Array,
+    tol: float,
+    checkpoint: Checkpoint | None = None,
 ) -> Integrator:
-    """The integrator of a method that `choose` has given, for `times` that increase strictly."""
-    kind = InitialState if times[-1] == 0 else _row(method).integrator
-    return kind(system, method, times, tol, checkpoint)
+    """The integrator of the method that `choose` gives, for `times` that increase strictly."""
+    chosen = choose(method, system, checkpoint)
+    kind = InitialState if times[-1] == 0 else _row(chosen).integrator
+    has_parts = system.part_norms is not None and len(system.part_norms.masks) > 1
+    if kind is KrylovIntegrator and method is None and has_parts:
+        kind = KrylovOrAdaptive
+    return kind(system, chosen, times, tol, checkpoint)

@@ -30,22 +30,23 @@ class _StepEquation:
     def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
         self._system = system
         self._nonlinear = nonlinear
+        self._linear = system.mass.blank()
         self.jacobian = system.mass.blank()
 
-    def set_step(self, t: float, shift: float, rhs: Array) -> None:
+    def set_step(self, t: float, shifts: list[float], rhs: Array) -> None:
         system = self._system
         self._t = t
-        self._shift = shift
         self._rhs = rhs
-        self._stiffness = system.stiffness_at(t)
-        diagonal = shift * system.mass.diagonal() + self._stiffness.diagonal()
+        masses = [term.mass for term in system.terms]
+        self._linear.set_sum(*zip(shifts, masses, strict=True), (1.0, system.stiffness_at(t)))
+        diagonal = system.policy.row_sizes(self._linear)
         self._scale = system.global_size / float(reduce(system.comm, diagonal.sum()))
-        self._linear_diagonal = self._scale * np.abs(diagonal)
+        self._linear_diagonal = self._scale * diagonal
         self._first_residual: Array | None = None
 
     def residual(self, w: Array) -> Array:
         """The first and the latest one of a step are kept for `sizes`."""
-        linear = self._shift * (self._system.mass @ w) + self._stiffness @ w
+        linear = self._linear @ w
         self._latest_residual = self._scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
         if self._first_residual is None:
             self._first_residual = self._latest_residual
@@ -53,14 +54,12 @@ class _StepEquation:
 
     def linearise(self, w: Array) -> None:
         self.jacobian.set_sum(
-            (self._scale * self._shift, self._system.mass),
-            (self._scale, self._stiffness),
-            (-self._scale, self._nonlinear.tangent(w, self._t)),
+            (self._scale, self._linear), (-self._scale, self._nonlinear.tangent(w, self._t))
         )
 
     def sizes(self, w: Array) -> Array:
         """`‖D⁻¹·‖` of the latest residual, of the first and of the right side; and ‖w‖."""
-        diagonal = np.maximum(self._linear_diagonal, np.abs(self.jacobian.diagonal()))
+        diagonal = np.maximum(self._linear_diagonal, self._system.policy.row_sizes(self.jacobian))
         vectors = np.array([self._latest_residual, self._first_residual, self._scale * self._rhs]) / diagonal
         return residual_check.norms(self._system.comm, [*vectors, w])
 
@@ -79,9 +78,9 @@ class NewtonSolver:
         self._set_default_tolerances()
 
     @logged("Newton")
-    def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
+    def solve(self, t: float, shifts: list[float], rhs: Array, guess: Array) -> Array:
         started = time.perf_counter()
-        self._equation.set_step(t, shift, rhs)
+        self._equation.set_step(t, shifts, rhs)
         with np.errstate(all="ignore"):
             if self._policy.is_customised:
                 self._equation.residual(guess)  # Another type of SNES need not begin at the guess.

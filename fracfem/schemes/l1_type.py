@@ -1,7 +1,7 @@
 """Schemes of L1 type: the exact derivative of a piecewise polynomial through the steps."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -120,12 +120,15 @@ class _OnAnyGrid(SingleStage):
                 grid[-1] = final_time
             return grid
         assert self.steps is not None
+        return final_time * uniform_grid(self.steps, 1) ** self._grading(derivative, order)
+
+    def _grading(self, derivative: Derivative, order: float) -> float:
         # Below 1e-120 of the run, products of steps would leave the range of floating point.
-        steepest = 120 / np.log10(max(self.steps, 2))
+        steepest = 120 / np.log10(max(self.steps or 0, 2))
         grading = self.grading or min(order / derivative.highest_order, steepest)
         if grading > steepest:
             raise ValueError(f"grading must be at most {steepest:.3g} for {self.steps} steps, not {grading}.")
-        return final_time * uniform_grid(self.steps, 1) ** grading
+        return float(grading)
 
 
 @dataclass(frozen=True)
@@ -148,6 +151,11 @@ class GradedL1(_OnAnyGrid):
 
     def expected_order(self, derivative: Derivative) -> float:
         return self._graded_order(2 - derivative.highest_order)
+
+    def on_grid_for(self, derivative: Derivative) -> "GradedL1":
+        if self.grid is not None:
+            return self
+        return replace(self, grading=self._grading(derivative, 2 - derivative.highest_order))
 
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
         grid = self._nodes(derivative, final_time, 2 - derivative.highest_order)

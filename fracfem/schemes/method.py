@@ -90,6 +90,10 @@ class SingleStage(Stepper):
     def nodes(self, derivative: Derivative, final_time: float) -> Array:
         return self.recurrence(derivative, final_time, np.zeros(0)).grid
 
+    def on_grid_for(self, derivative: Derivative) -> "SingleStage":
+        """The same scheme, with the nodes that it has for this derivative whichever one it is then given."""
+        return self
+
     @abstractmethod
     def recurrence(self, derivative: Derivative, final_time: float, jumps: Array) -> Recurrence:
         """`jumps` lists the jumps of the load, for a method that integrates it."""

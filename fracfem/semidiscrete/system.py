@@ -1,12 +1,14 @@
 """All that an integrator may know of a problem:
 
-    M φ(∂_t)(w − w₀) + K(t) w = b(t) + R(w, t).
+    Σ_j φ_j(∂_t)(M_j (w − w₀) − r_j(t)) + K(t) w = b(t) + R(w, t).
 
-A vector is a NumPy array of this rank's entries. M, K and the Jacobian of R share one sparsity pattern.
+Most systems have one term and no remainder r, and so read `M φ(∂_t)(w − w₀) + K(t) w = b(t) + R(w, t)`.
+A vector is a NumPy array of this rank's entries. All the matrices share one sparsity pattern.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 from mpi4py import MPI
@@ -21,6 +23,8 @@ from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.time_factor import TimeFactor
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.forcing import Forcing
+from fracfem.semidiscrete.mass_term import MassTerm
+from fracfem.semidiscrete.norm import PartNorms
 
 
 @dataclass(frozen=True)
@@ -37,11 +41,14 @@ class SpectrumBounds:
 
 @dataclass(frozen=True)
 class Structure:
-    """What is known of K. The defaults assume nothing, and an integrator must not assume more.
+    """What is known of M and K. The defaults assume nothing, and an integrator must not assume more.
 
     Attributes:
         is_steady: K does not depend on t.
-        is_symmetric: `K = Kᵀ`.
+        is_symmetric: K and each M_j are symmetric.
+        has_regular_mass: M is invertible, and its diagonal is positive.
+        has_definite_mass: M is symmetric and positive definite.
+        is_dissipative: No mode grows, but for those that the `slopes` of the nonlinear term reveal.
         annihilates_constants: `K 1 = 0`.
         has_maximum_principle: The slowest mode has one sign, so the response to a positive load bounds it.
         spectrum: Where the eigenvalues lie.
@@ -52,6 +59,9 @@ class Structure:
 
     is_steady: bool = False
     is_symmetric: bool = False
+    has_regular_mass: bool = False
+    has_definite_mass: bool = False
+    is_dissipative: bool = False
     annihilates_constants: bool = False
     has_maximum_principle: bool = False
     spectrum: SpectrumBounds | None = None
@@ -114,13 +124,16 @@ class Ordering(Protocol):
 
 
 class SemidiscreteSystem(Protocol):
-    """M is symmetric and positive definite. A subclass inherits the methods that have a body.
+    """A subclass inherits the members that have a body, which suit one term with a definite mass.
 
     Attributes:
         size: The entries of a vector on this rank.
         global_size: Those on all ranks.
+        derivative: φ. With several terms it is their sum, which tells the orders and the scales of time.
+        mass: M. With several terms it is their sum.
         initial: w₀.
         initial_rate: w′(0), for an order above 1. None stands for 0.
+        part_norms: The norms that `tol` refers to, if they are not M's.
         policy: Chooses the linear solvers, and counts their work.
     """
 
@@ -134,6 +147,22 @@ class SemidiscreteSystem(Protocol):
     load: Forcing
     structure: Structure
     policy: SolverPolicy
+    part_norms: PartNorms | None = None
+
+    @cached_property
+    def terms(self) -> Sequence[MassTerm]:
+        return [MassTerm(self.derivative, self.mass, Forcing(self.comm, self.size))]
+
+    @property
+    def has_plain_inertia(self) -> bool:
+        """Whether the terms amount to `M φ(∂_t)(w − w₀)`."""
+        return len(self.terms) == 1 and len(self.terms[0].extra_vectors) == 0
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether w may jump, at t = 0 and wherever the data do."""
+        is_continuous = self.structure.has_regular_mass and not any(term.may_jump for term in self.terms)
+        return not is_continuous
 
     @property
     def nonlinear(self) -> Nonlinearity | None: ...
@@ -155,8 +184,19 @@ class SemidiscreteSystem(Protocol):
 
     def solver(self, solves: int, rtol: float = 1e-13) -> ShiftedSolver:
         """For `σM + K`, with about so many solves for each matrix."""
-        return ShiftedSolver(self.policy, self.mass, solves, rtol, self.conserved_weights())
+        masses = [term.mass for term in self.terms]
+        return ShiftedSolver(self.policy, masses, solves, rtol, self.conserved_weights())
+
+    def shifts(self, z: float) -> Array:
+        """`φ_j(z)` for each term."""
+        return np.array([term.derivative.symbol(z) for term in self.terms])
 
     def norms(self, states: Iterable[Array]) -> Array:
-        """`√(wᵀM w)` for each state."""
-        return np.sqrt(reduce(self.comm, [w @ (self.mass @ w) for w in states]))
+        """That of all parts together, for each state."""
+        return np.linalg.norm(self.norms_by_part(states), axis=1)
+
+    def norms_by_part(self, states: Iterable[Array], t: float | None = None) -> Array:
+        """By (state, part). With t, they are those of the solution for which a state stands at that time."""
+        if self.part_norms:
+            return self.part_norms(states, t)
+        return np.sqrt(reduce(self.comm, [w @ (self.mass @ w) for w in states]))[:, None]

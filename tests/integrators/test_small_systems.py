@@ -1,5 +1,7 @@
 """The integrators on systems of a few dense matrices, with no mesh, against their eigensolutions."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 import numpy as np
@@ -70,7 +72,8 @@ class DenseSystem(SemidiscreteSystem):
         return steady + (modes @ (decay * linalg.solve(modes, self.initial - steady))).real
 
 
-SYMMETRIC = Structure(is_steady=True, is_symmetric=True, spectrum=SpectrumBounds(0.1, 100))
+known = partial(Structure, has_regular_mass=True, has_definite_mass=True)
+SYMMETRIC = known(is_steady=True, is_symmetric=True, spectrum=SpectrumBounds(0.1, 100))
 
 
 def error(system, method):
@@ -97,7 +100,7 @@ def test_each_integrator_needs_only_the_protocol(method, bound):
     assert error(DenseSystem(0, SYMMETRIC), method) < bound
 
 
-@pytest.mark.parametrize("structure", [Structure(), Structure(is_steady=True)], ids=["nothing", "steady"])
+@pytest.mark.parametrize("structure", [known(), known(is_steady=True)], ids=["nothing", "steady"])
 def test_the_default_assumes_no_more_than_is_stated(structure):
     rotating = DenseSystem(3, structure)
     assert choose(None, rotating) == ff.AdaptiveSteps()
@@ -106,4 +109,4 @@ def test_the_default_assumes_no_more_than_is_stated(structure):
 
 def test_krylov_refuses_a_spectrum_without_bounds():
     with pytest.raises(ValueError, match=r"Krylov cannot take .* no known bounds\. These methods can: Adapt"):
-        choose(ff.Krylov(), DenseSystem(0, Structure(is_steady=True, is_symmetric=True)))
+        choose(ff.Krylov(), DenseSystem(0, known(is_steady=True, is_symmetric=True)))

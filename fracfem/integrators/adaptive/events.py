@@ -171,7 +171,7 @@ class EventLocator:
                 return 0.0
             noises.append(noise)
         solver = system.solver(_NOISE_WINDOWS + 1, 1e-4)
-        solver.prepare(float(system.derivative.symbol(1 / output)), system.stiffness_at(start))
+        solver.prepare(system.shifts(1 / output), system.stiffness_at(start))
         errors = system.norms([solver.solve(noise) for noise in noises])
         sizes = system.norms([state, solver.solve(system.load.at(start))])
         return float(np.median(errors) / max(*sizes, least_size))

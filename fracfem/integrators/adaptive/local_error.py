@@ -1,11 +1,13 @@
 """What one step adds to the error at the next output (theory, eqs. 5.6 and 5.7)."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import optimize
 
 from fracfem.checks import Array
@@ -20,6 +22,8 @@ from fracfem.semidiscrete.system import SemidiscreteSystem
 _NEAR_OUTPUT = 4.0
 # A solution may pass through 0. So its norm counts as at least this fraction of its largest in the step.
 _LEAST_NORM_FRACTION = 0.01
+# Both schemes follow a mode exp(z t) to rounding while |z| times the step is below this.
+_RESOLVED_PHASE = 0.5
 
 
 class TrialStep(NamedTuple):
@@ -44,58 +48,73 @@ class LocalErrorEstimator:
         self,
         trial: TrialStep,
         past: Past,
-        relaxations: Relaxations,
+        relaxations: Sequence[Relaxations],
         defects: Array,
         lag: float,
-        least_size: float,
+        least_sizes: Array,
+        exponents: NDArray,
     ) -> float:
-        """The relative error that the step leaves `lag` after its start, for norms of `least_size` or more.
+        """The relative error that the step leaves `lag` after its start, in the part where it is largest.
 
         `defects` are the forces that the stages have missed: a row for the data, and one for the reaction.
+        `exponents` are those of any modes that may decay more slowly than the system's structure tells.
         """
         scheme = trial.step.data.scheme
         length = trial.step.data.length
+        norms_of = self._solver.scales.norms_by_part
         coarse = trial.coarse_step.data.scheme.polynomial(scheme.nodes) @ trial.coarse_increments
-        norms = self._solver.norms(trial.step.start + trial.increments)
-        within = self._solver.norms(coarse - trial.increments).max()
-        shift = float(self._system.derivative.symbol(scheme.stages / length))
-        within += self._solver.norms(self._solver.subspace.solve_shifted(shift, defects)).sum()
+        norms = norms_of(trial.step.start + trial.increments)  # By (stage, part).
+        peak = np.maximum(norms.max(axis=0), least_sizes)
+        within = norms_of(coarse - trial.increments).max(axis=0)
+        shifts = self._system.shifts(scheme.stages / length)
+        within += norms_of(self._solver.subspace.solve_shifted(shifts, defects)).sum(axis=0)
         if lag <= length:
-            return within / max(norms.min(), _LEAST_NORM_FRACTION * norms.max(), least_size)
+            sizes = np.max([norms.min(axis=0), _LEAST_NORM_FRACTION * peak, least_sizes], axis=0)
+            return float((within / sizes).max())
 
-        lasting_gap, forecast, data_effect, reaction_effect = self._norms_after_lag(
-            trial, past, relaxations, defects, lag
+        lasting_gap, forecast, data_effect, reaction_effect = norms_of(
+            self._after_lag(trial, past, relaxations, defects, lag)
         )
         # Both schemes damp a wave that is too fast for them. It must die out by itself before the output.
-        weight = max(min(_NEAR_OUTPUT * length / lag, 1) ** 2, np.exp(-self._damping * (lag / length - 1)))
-        largest = max(norms.max(), forecast, least_size)
-        later = max(forecast, _LEAST_NORM_FRACTION**2 * largest, least_size)
+        fast = exponents[np.abs(exponents) * length > _RESOLVED_PHASE]
+        damping = max((-fast.real / np.abs(fast)).min(initial=self._damping), 0)
+        weight = max(min(_NEAR_OUTPUT * length / lag, 1) ** 2, np.exp(-damping * (lag / length - 1)))
+        largest = np.maximum(peak, forecast)
+        later = np.max([forecast, _LEAST_NORM_FRACTION**2 * largest, least_sizes], axis=0)
         # The forecast misses the same part of the reaction as the stages, so it may be too large.
-        reaction_error = reaction_effect / max(min(later, norms.max()), least_size)
-        return max(weight * within / largest, (lasting_gap + data_effect) / later + reaction_error)
+        reaction_error = reaction_effect / np.minimum(later, peak)
+        lasting_error = (lasting_gap + data_effect) / later + reaction_error
+        return float(np.maximum(weight * within / largest, lasting_error).max())
 
-    def _norms_after_lag(
-        self, trial: TrialStep, past: Past, relaxations: Relaxations, defects: Array, lag: float
+    def _after_lag(
+        self, trial: TrialStep, past: Past, relaxations: Sequence[Relaxations], defects: Array, lag: float
     ) -> Array:
-        """The norms of the schemes' gap, of u and of each defect's effect, a backward Euler step later."""
+        """The schemes' gap, u and each defect's effect, a backward Euler step later."""
         data = trial.step.data
-        fine = data.map
-        coarse = trial.coarse_step.data.map
-        ahead = relaxations.step(radau(1), lag)
-        shift = float(ahead.local[0, 0])
-        read = ahead.read[0]
-        carried = np.array([read * (coarse.decay - fine.decay), read * fine.decay]) @ past.modes
-        injected = read @ fine.inject @ trial.increments
-        history_gap = carried[0] + read @ coarse.inject @ trial.coarse_increments - injected
-        state_gap = trial.coarse_increments[-1] - trial.increments[-1]
-        # The force at the end of the step is the derivative there.
-        force = fine.local[-1] @ trial.increments + trial.step.history[-1]
-        rows = np.array([shift * state_gap - history_gap, force - carried[1] - injected])
-        rhs = self._system.mass.times_rows(rows)
+        shifts = []
+        rhs = np.zeros((2, self._system.size))
+        by_term = zip(trial.step.terms, trial.coarse_step.terms, past.terms, relaxations, strict=True)
+        for fine, coarse, memory, modes in by_term:
+            ahead = modes.step(radau(1), lag)
+            shift = float(ahead.local[0, 0])
+            read = ahead.read[0]
+            increments = fine.extended(trial.increments)
+            coarse_increments = coarse.extended(trial.coarse_increments)
+            carried = (read * [coarse.map.decay - fine.map.decay, fine.map.decay]) @ memory.modes
+            injected = read @ fine.map.inject @ increments
+            history_gap = carried[0] + read @ coarse.map.inject @ coarse_increments - injected
+            state_gap = coarse_increments[-1] - increments[-1]
+            # The force at the end of the step is the derivative there.
+            force = fine.map.local[-1] @ increments + fine.history[-1]
+            rhs += fine.term.moments(
+                np.array([shift * state_gap - history_gap, force - carried[1] - injected])
+            )
+            shifts.append(shift)
         duration = data.length / data.scheme.stages  # A defect acts only between two stages.
-        responses = self._solver.subspace.solve_shifted(shift, np.vstack([rhs, defects * duration / lag]))
+        forces = np.vstack([rhs, defects * duration / lag])
+        responses = self._solver.subspace.solve_shifted(np.array(shifts), forces)
         responses[1] += trial.step.start + trial.increments[-1]
-        return self._solver.norms(responses)
+        return responses
 
 
 def data_defect(system: SemidiscreteSystem, step: Step, state: Array, t: float, fraction: float) -> Array:
@@ -106,6 +125,10 @@ def data_defect(system: SemidiscreteSystem, step: Step, state: Array, t: float, 
     if not system.structure.is_steady:
         at_stages = np.array([matrix @ state for matrix in data.stiffness])
         defect -= system.stiffness_at(t) @ state - weights @ at_stages
+    for term, factors in zip(system.terms, data.factors, strict=True):
+        if term.remainder:
+            shift = term.derivative.symbol(data.scheme.stages / data.length)
+            defect -= shift * (term.factors([t])[0] - weights @ factors) @ term.extra_vectors
     return defect
 
 

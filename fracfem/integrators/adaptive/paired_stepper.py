@@ -7,6 +7,7 @@ by the equation itself, and it bounds that of the fine one, whose solution is de
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
@@ -18,6 +19,7 @@ from fracfem.integrators.adaptive.local_error import (
     data_defect,
     reaction_defect,
 )
+from fracfem.integrators.adaptive.ritz_modes import RitzModes
 from fracfem.integrators.adaptive.stall import SHORTEST_STEP, TIME_RESOLUTION, StallDetector
 from fracfem.integrators.interface import DECAYED
 from fracfem.integrators.radau.full_solve import solve_stages
@@ -45,6 +47,8 @@ _COARSE_QUADRATURE_START = 1e-110
 _ROUNDING_MARGIN = 4.0
 # A step may span this many e-foldings of the fastest growth. Far longer ones would damp it in both schemes.
 _E_FOLDINGS = 3.0
+# A mode counts as growing if it gains this many e-foldings in the rest of the run.
+_LEAST_E_FOLDINGS = 0.5
 # While the two solutions differ by less than this fraction, the Jacobians of one serve the other too.
 _SAME_JACOBIAN_GAP = 3e-3
 # In a growing mode, both schemes can be wrong alike. So their relative difference is no error estimate once
@@ -78,7 +82,7 @@ class PairedStepper:
     """Steps from t = 0 towards the last of `times`. `tol` chooses the schemes, and `local_tol` the steps.
 
     Attributes:
-        peak: The largest norm of the solution so far.
+        peaks: The largest norm of each part of the solution so far.
         has_diverged: Whether growth has parted the two solutions, so that their difference bounds nothing.
     """
 
@@ -91,19 +95,20 @@ class PairedStepper:
         self.local_tol = max(local_tol, LEAST_TOLERANCE)
         # More stages pay at tight tolerances. With two more, the fine scheme is by far the more accurate.
         coarse_stages = 5 if tol > 3e-7 else 7
-        may_jump = system.derivative.is_bounded
+        may_jump = system.may_jump
         self._fine = StageData(system, radau(coarse_stages + 2, may_jump=may_jump))
         self._coarse = StageData(system, radau(coarse_stages, may_jump=may_jump))
         self._solver = StageSolver(system)
         self._estimator = LocalErrorEstimator(system, self._solver)
         self._stall = StallDetector(times[-1])
+        self._modes = None if system.structure.is_dissipative else RitzModes(system, self._solver, times[-1])
         self._symbol_accuracy = float(np.clip(_SYMBOL_FRACTION * self.local_tol, 1e-15, 1e-7))
         # What a first step leaves at the first output is about proportional to its length, and small.
         first_step = min(times[times > 0][0], locator.next_event(0.0)) * self.local_tol**0.6
         self.controller = StepSizeController(coarse_stages + 1, first_step)
         self.reset_memory(first_step / _MODE_RESERVE)
         self.t = 0.0
-        self.peak = float(system.norms([system.initial])[0])
+        self.peaks = system.norms_by_part([system.initial])[0]
         self.has_diverged = False
         self._growth = 0.0
         self._gap = 0.0
@@ -113,9 +118,10 @@ class PairedStepper:
     def reset_memory(self, shortest_step: float) -> None:
         """Start both pasts anew, with modes that serve steps down to this length."""
         system = self._system
-        self.relaxations = Relaxations(
-            system.derivative, self._times[-1], self._symbol_accuracy, shortest_step
-        )
+        self.relaxations = [
+            Relaxations(term.derivative, self._times[-1], self._symbol_accuracy, shortest_step)
+            for term in system.terms
+        ]
         self.fine_past = Past.at_start(system, self.relaxations)
         self.coarse_past = Past.at_start(system, self.relaxations)
 
@@ -124,29 +130,30 @@ class PairedStepper:
         return self.fine_past.state
 
     @property
-    def _least_size(self) -> float:
-        """Errors are relative to the solution's norm, or to this if it is larger."""
-        return max(DECAYED * self.peak, 1e-150)
+    def _least_sizes(self) -> Array:
+        """The error of each part is relative to its norm, or to this if it is larger."""
+        return np.maximum(DECAYED * self.peaks, self._solver.scales.floors).clip(1e-150)
 
     @property
     def _next_output(self) -> float:
         return float(self._times[np.searchsorted(self._times, self.t, side="right")])
 
-    def error(self, fine: Array, coarse: Array) -> float:
-        """The estimated relative error of a state, from the coarse scheme's at the same time."""
-        gap, size = self._system.norms([fine - coarse, fine])
-        return float(gap / max(size, self._least_size)) + self._symbol_accuracy
+    def error(self, t: float, fine: Array, coarse: Array) -> float:
+        """The estimated relative error of a state's worst part, from the coarse scheme's at the same time."""
+        gaps = self._system.norms_by_part([fine - coarse])
+        sizes = self._system.norms_by_part([fine], t)
+        return float((gaps / np.maximum(sizes, self._least_sizes)).max()) + self._symbol_accuracy
 
     def step(self) -> tuple[StepPolynomial, StepPolynomial]:
         """Take one step, and give the polynomials of the fine and the coarse scheme."""
         stall = self._stall
         nonlinear = self._system.nonlinear
         while True:
-            stall.raise_if_stalled(self.t, self.controller.length, self.peak, self._growth)
+            stall.raise_if_stalled(self.t, self.controller.length, self.peaks.max(), self._growth)
             self._attempts += 1
             if self._attempts % _ATTEMPTS_PER_NOISE_TEST == 0:
                 self._locator.measure_noise(
-                    self.state, self.t, self._next_output, self._least_size, self.local_tol
+                    self.state, self.t, self._next_output, self._least_sizes.max(), self.local_tol
                 )
             length, worst_time = self._choose_length()
             try:
@@ -161,9 +168,9 @@ class PairedStepper:
                 self._solver.discard_jacobians()
                 continue
             if polynomials:
-                stall.accept(self.t, length, self.peak, self._growth)
+                stall.accept(self.t, length, self.peaks.max(), self._growth)
                 if nonlinear and self.controller.age:
-                    state_change = self.error(self.state, polynomials[0].state)
+                    state_change = self.error(self.t, self.state, polynomials[0].state)
                     stall.require_progress(self.t, length / self.controller.age, state_change)
                 return polynomials
 
@@ -192,9 +199,9 @@ class PairedStepper:
         step = Step(self._fine, self.fine_past)
         # A shorter step would not shorten a jump of u, so Newton's method has to get across it.
         is_jump = self._fine.scheme.may_jump and self.controller.age == 0 and self._system.nonlinear
-        guess = solve_stages(solver, step, self._least_size) if is_jump else solver.begin(step)
+        guess = solve_stages(solver, step, self._least_sizes) if is_jump else solver.begin(step)
         lag = max(self._next_output - self.t, length)
-        self._growth = self._growth_rate(step, guess, lag)
+        self._growth, exponents = self._growth_rate(step, guess, lag)
         if self._growth:
             longest = _E_FOLDINGS * self._e_folding_time(self._growth)
             if length > longest:
@@ -203,10 +210,12 @@ class PairedStepper:
             lag = min(lag, self._e_folding_time(2 * self._growth))  # A growing error does not decay.
 
         rtol = self._newton_tolerance(length, max(lag, length))
-        increments = solver.solve(step, guess, rtol, self._least_size)
+        increments = solver.solve(step, guess, rtol, self._least_sizes)
         trial = self._with_coarse_step(step, increments)
         defects = self._defects(trial, worst_time)
-        error = self._estimator.error(trial, self.fine_past, self.relaxations, defects, lag, self._least_size)
+        error = self._estimator.error(
+            trial, self.fine_past, self.relaxations, defects, lag, self._least_sizes, exponents
+        )
         rounding = _ROUNDING_MARGIN * solver.noise  # Shorter steps do not reduce it.
         scaled_error = 0.0 if error < rounding else error / max(self.local_tol, rounding, self._locator.noise)
         if not np.isfinite(scaled_error):
@@ -214,17 +223,19 @@ class PairedStepper:
         if scaled_error > 1:
             self.controller.reject(length, scaled_error)
             return None
-        coarse_increments = self._solve_from_coarse_past(trial, rtol)
+        coarse_step = Step(self._coarse, self.coarse_past, _ROUNDING_IN_K)
+        coarse_increments = self._solve_from_coarse_past(coarse_step, trial, rtol)
         self.controller.accept(length, scaled_error)
-        return self._advance(length, increments, coarse_increments)
+        return self._advance(TrialStep(step, increments, coarse_step, coarse_increments))
 
     def _assemble_data(self, length: float) -> None:
         """Bring the modes, and both schemes' loads and matrices, to a step of this length."""
-        if length < self.relaxations.shortest_step:
-            self.relaxations, transfer = self.relaxations.extended(length / _MODE_RESERVE)
-            require_modes(self._system, self.relaxations)
-            for past in (self.fine_past, self.coarse_past):
-                past.modes = transfer @ past.modes
+        for j, relaxations in enumerate(self.relaxations):
+            if length < relaxations.shortest_step:
+                self.relaxations[j], transfer = relaxations.extended(length / _MODE_RESERVE)
+                require_modes(self._system, self.relaxations[j])
+                for past in (self.fine_past, self.coarse_past):
+                    past.terms[j].modes = transfer @ past.terms[j].modes
         first_stage = length * self._fine.scheme.nodes[0]
         self._is_load_averaged = self.t == 0 and self._locator.is_singular_at_zero(first_stage)
         for data in (self._fine, self._coarse):
@@ -234,14 +245,21 @@ class PairedStepper:
             self._fine.average_loads()
             self._coarse.average_loads(_COARSE_QUADRATURE_START)
 
-    def _growth_rate(self, step: Step, guess: Array, lag: float) -> float:
-        """The λ of the fastest `φ(∂_t) v = λ v`, or 0 if nothing grows much before the next output."""
-        if not self._system.nonlinear or not self._solver.norms(np.array([*guess, step.start])).any():
-            return 0.0  # An exact zero stays, however unstable it is.
-        symbol = self._system.derivative.symbol
+    def _growth_rate(self, step: Step, guess: Array, lag: float) -> tuple[float, NDArray]:
+        """`φ(|z|)` for the fastest mode `exp(z t)` that grows much, or else 0; and any z that were found."""
+        system = self._system
+        exponents = np.zeros(0, complex)
+        may_grow = system.nonlinear or self._modes
+        if not may_grow or not self._solver.largest_norm(np.array([*guess, step.start])):
+            return 0.0, exponents  # An exact zero stays, however unstable it is.
+        symbol = system.derivative.symbol
+        if self._modes:
+            exponents = self._modes.exponents()
+            growing = exponents[exponents.real * (self._times[-1] - self.t) > _LEAST_E_FOLDINGS]
+            return float(symbol(np.abs(growing)).max(initial=0)), exponents
         negligible = float(symbol(1 / lag)) / 2
         rate = self._solver.growth(negligible, float(symbol(_E_FOLDINGS / step.data.length)))
-        return rate if rate > negligible else 0.0
+        return rate if rate > negligible else 0.0, exponents
 
     def _e_folding_time(self, rate: float) -> float:
         """The 1/z for which `φ(z) = rate`, interpolated in a table of φ."""
@@ -250,9 +268,13 @@ class PairedStepper:
         return float(np.exp(-log_z))
 
     def _newton_tolerance(self, length: float, lag: float) -> float:
-        """The effect of a residual in one step decays like `(length/lag)^(1 − α)`. For a wave it grows."""
-        now, later = self._system.derivative.symbol(np.array([1 / length, 1 / lag]))
-        decay = now * length / (later * lag)
+        """The effect of a residual in one step decays like `(length/lag)^(1 − α)`.
+
+        For a wave it grows, up to the end of the run.
+        """
+        shifts = self._system.shifts
+        lags = (lag, max(self._times[-1] - self.t, lag))
+        decay = max((shifts(1 / length) / shifts(1 / each)).max() * length / each for each in lags)
         return min(_NEWTON_FRACTION * self.local_tol / decay, _LOOSEST_NEWTON)
 
     def _with_coarse_step(self, step: Step, increments: Array) -> TrialStep:
@@ -281,40 +303,39 @@ class PairedStepper:
             defects[1] = reaction_defect(system, step, self.t, is_smooth=self.controller.age > 0)
         return defects
 
-    def _solve_from_coarse_past(self, trial: TrialStep, rtol: float) -> Array:
+    def _solve_from_coarse_past(self, step: Step, trial: TrialStep, rtol: float) -> Array:
         """The coarse scheme's step from its own past, with the fine one's Jacobians while those fit."""
         solver = self._solver
-        step = Step(self._coarse, self.coarse_past, _ROUNDING_IN_K)
         if self._gap < _SAME_JACOBIAN_GAP or not self._system.nonlinear:
             guess = trial.coarse_increments + solver.response(step, trial.coarse_step)
-            return solver.solve(step, guess, rtol, self._least_size)
+            return solver.solve(step, guess, rtol, self._least_sizes)
         solver.discard_jacobians()
-        increments = solver.solve(step, solver.begin(step), rtol, self._least_size)
+        increments = solver.solve(step, solver.begin(step), rtol, self._least_sizes)
         solver.discard_jacobians()
         return increments
 
-    def _advance(
-        self, length: float, increments: Array, coarse_increments: Array
-    ) -> tuple[StepPolynomial, StepPolynomial]:
+    def _advance(self, accepted: TrialStep) -> tuple[StepPolynomial, StepPolynomial]:
         system = self._system
+        step, increments, coarse_step, coarse_increments = accepted
+        length = step.data.length
         event = self._locator.next_event(self.t)
         end = event if length >= event - self.t else min(self.t + length, event)
         fine = StepPolynomial(self._fine.scheme, self.t, end, self.state, increments)
         coarse = StepPolynomial(self._coarse.scheme, self.t, end, self.coarse_past.state, coarse_increments)
-        self.fine_past.advance(self._fine.map, increments)
-        self.coarse_past.advance(self._coarse.map, coarse_increments)
+        self.fine_past.advance(step, increments)
+        self.coarse_past.advance(coarse_step, coarse_increments)
         self._solver.accept(increments)
         self.t = end
         if system.nonlinear:
             system.nonlinear.require_admissible(self.state, self._fine.times[-1])
-        self.peak = max(self.peak, *system.norms([self.state, self.coarse_past.state]))
+        self.peaks = np.max([self.peaks, *system.norms_by_part([self.state, self.coarse_past.state])], axis=0)
         self._check_divergence(length)
         if end == event:
             self.controller.restart()
         return fine, coarse
 
     def _check_divergence(self, length: float) -> None:
-        self._gap = self.error(self.state, self.coarse_past.state)
+        self._gap = self.error(self.t, self.state, self.coarse_past.state)
         is_apart = self._gap > _DIVERGED_GAP and (self._growth or self._time_apart)
         self._time_apart = self._time_apart + length if is_apart else 0.0
         self.has_diverged |= bool(self._time_apart > _DIVERGED_DURATION * self.controller.age)

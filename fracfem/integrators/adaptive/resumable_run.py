@@ -12,6 +12,7 @@ from fracfem.integrators.adaptive.run import AdaptiveRun, ErrorRecord
 from fracfem.integrators.adaptive.trajectory import KeptSteps
 from fracfem.integrators.checkpoint import Checkpoint, Checkpointer, Resumable, numbered
 from fracfem.integrators.interface import Integrator
+from fracfem.integrators.radau.step import Past
 
 
 class ResumableAdaptiveRun(AdaptiveRun, Resumable):
@@ -37,12 +38,13 @@ class ResumableAdaptiveRun(AdaptiveRun, Resumable):
             "ledger": asdict(self.record) | {"delivered": self.delivered},
             "local_tol": stepper.local_tol,
             "t": stepper.t,
-            "peak": stepper.peak,
+            "peak": stepper.peaks.squeeze().tolist(),
             "has_strayed": stepper.has_diverged,
             "controller": asdict(stepper.controller),
             "events": self._locator.events.tolist(),
-            "shortest_step": stepper.relaxations.shortest_step,
-            "rates": stepper.relaxations.rates.tolist(),
+            "shortest_step": stepper.relaxations[0].shortest_step,
+            "rates": [rate for each in stepper.relaxations for rate in each.rates.tolist()],
+            "factors": [[each.tolist() for each in past.of_factors] for past in self._pasts.values()],
         }
 
     def restore(self, header: dict[str, Any]) -> None:
@@ -52,13 +54,20 @@ class ResumableAdaptiveRun(AdaptiveRun, Resumable):
         stepper = self.stepper
         stepper.reset_memory(header["shortest_step"])
         stepper.t = header["t"]
-        stepper.peak = header["peak"]
+        stepper.peaks = np.atleast_1d(header["peak"])
         stepper.has_diverged = header["has_strayed"]
         stepper.controller = StepSizeController(**header["controller"])
         self.state = stepper.state
         self._locator.events = np.array(header["events"])
+        for past, stored in zip(self._pasts.values(), header.get("factors", []), strict=False):
+            for array, values in zip(past.of_factors, stored, strict=True):
+                array[:] = np.reshape(values, array.shape)
+
+    @property
+    def _pasts(self) -> dict[str, Past]:
+        return {"fine": self.stepper.fine_past, "coarse": self.stepper.coarse_past}
 
     def vectors(self) -> Iterator[tuple[str, Array]]:
-        for name, past in (("fine", self.stepper.fine_past), ("coarse", self.stepper.coarse_past)):
+        for name, past in self._pasts.items():
             yield f"{name}/state", past.state
             yield from numbered(name, past.modes)

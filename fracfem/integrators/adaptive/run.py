@@ -98,7 +98,7 @@ class AdaptiveRun:
         times = self._task.times
         for t in times[self.delivered : np.searchsorted(times, fine.end, side="right")]:
             state = fine.at(t)
-            error = 1.0 if self.stepper.has_diverged else self.stepper.error(state, coarse.at(t))
+            error = 1.0 if self.stepper.has_diverged else self.stepper.error(t, state, coarse.at(t))
             if error > self._task.tol and self._tighten(error):
                 return
             self.delivered += 1

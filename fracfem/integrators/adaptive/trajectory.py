@@ -33,12 +33,12 @@ class KeptSteps:
         self._steps.clear()
 
     def offer(
-        self, fine: StepPolynomial, coarse: StepPolynomial, error: Callable[[Array, Array], float]
+        self, fine: StepPolynomial, coarse: StepPolynomial, error: Callable[[float, Array, Array], float]
     ) -> None:
         if (len(self._steps) + 1) * (fine.scheme.stages + 1) > self._most_vectors:
             return
         times = fine.start + (fine.end - fine.start) * np.array(_SAMPLES)
-        if all(error(fine.at(t), coarse.at(t)) <= self._tol for t in times):
+        if all(error(t, fine.at(t), coarse.at(t)) <= self._tol for t in times):
             self._steps.append(fine)
 
     def around(self, t: float) -> StepPolynomial | None:

@@ -32,7 +32,7 @@ class Basis:
     Attributes:
         stiffness: `T = VᵀKV`.
         load: `Vᵀb`.
-        absolute_load: The load of a constant of norm 1, if the entries of b did not cancel.
+        absolute_load: The load of a slow mode of norm 1, if the entries of b did not cancel.
         newest: The coordinates e of the last vector added.
         shift: The σ that gave it.
         continuation: The right-hand side of the next solve.
@@ -57,16 +57,21 @@ class Basis:
             self._constants = 1
             self.add(np.ones(system.size), np.nan)
         self.continuation = moments
-        total, volume = reduce(
-            system.comm, [np.abs(moments).sum(), (system.mass @ np.ones(system.size)).sum()]
-        )
-        self.absolute_load = float(total / np.sqrt(volume))
+        if system.structure.has_maximum_principle:
+            sums = [np.abs(moments).sum(), (system.mass @ np.ones(system.size)).sum()]
+            total, volume = reduce(system.comm, sums)
+            self.absolute_load = float(total / np.sqrt(volume))
+        else:  # The slowest mode may have any shape.
+            self.absolute_load = float(
+                np.sqrt(reduce(system.comm, moments @ (moments / system.mass.diagonal())))
+            )
 
     @classmethod
     def fixed(cls, system: SemidiscreteSystem, product: StiffnessProduct, vector: Array) -> "Basis":
         """A vector that is known already. It has `T = 0`, and so its response needs no projection."""
-        basis = cls(system, product, system.mass @ vector)
-        norm = system.norms([vector])
+        moments = system.mass @ vector
+        basis = cls(system, product, moments)
+        norm = np.sqrt(reduce(system.comm, [vector @ moments]))
         basis._storage = [vector[None] / norm]
         basis.size = 1
         basis._constants = 1

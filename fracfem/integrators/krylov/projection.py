@@ -13,6 +13,7 @@ from fracfem.integrators.krylov.basis import Basis
 from fracfem.integrators.krylov.error_estimate import CheckedTimes, Evaluation, InputEstimate
 from fracfem.integrators.krylov.inputs import Input, inputs_of, symbol
 from fracfem.integrators.krylov.overlaps import Overlaps
+from fracfem.integrators.krylov.part_sizes import PartSizes
 from fracfem.integrators.krylov.shifts import Shifts
 from fracfem.integrators.krylov.spectrum import Spectrum
 from fracfem.integrators.krylov.stiffness_product import StiffnessProduct
@@ -57,7 +58,7 @@ class Projection:
         self._shifts = Shifts(system, self._product, tol)
         self._inputs = inputs_of(system, times, tol)
         self._bases: dict[Input, Basis] = {}
-        self._overlaps = Overlaps(system)
+        self._forget_overlaps()
         self._knows_lowest = system.conserved_weights() is not None
         self._has_advection = not system.structure.is_symmetric
         self._initial_norm = float(system.norms([system.initial])[0])
@@ -102,9 +103,14 @@ class Projection:
             self._spectrum = widened
             self.converge(equation, slack)
 
+    def _forget_overlaps(self) -> None:
+        system = self._system
+        self._overlaps = Overlaps(system.mass.__matmul__, are_orthonormal=True)
+        self._part_sizes = system.part_norms and PartSizes(system, system.part_norms, self._product)
+
     def _start(self, equation: Equation) -> None:
         """The first solve of each basis."""
-        self._overlaps = Overlaps(self._system)
+        self._forget_overlaps()
         wanted = self._first_shift(equation)
         for datum in self._inputs:
             shift, solution = self._shifts.solve(wanted, datum.moments)
@@ -178,7 +184,7 @@ class Projection:
         while allowed < rate_rounding < before / 2:
             basis.rotate()
             rate_rounding, before = evaluation.rate_rounding(basis), rate_rounding
-        return rate_rounding <= allowed or self._product.uses_differences
+        return rate_rounding <= allowed or not self._product.can_improve
 
     def _grow(self, datum: Input, equation: Equation, time: float) -> None:
         basis = self._bases[datum]
@@ -208,7 +214,8 @@ class Projection:
         sizes = self._overlaps.norms(coordinates, len(evaluation.times))
         if self._has_advection:
             sizes = floored_sizes(sizes, abs(evaluation.initial_scale) * self._initial_norm)
-        return TotalError.of(self._tol, sizes, list(estimates.values()))
+        of_parts = self._part_sizes.smallest(coordinates, evaluation.times) if self._part_sizes else sizes
+        return TotalError.of(self._tol, sizes, of_parts, list(estimates.values()))
 
     def _limits(self, evaluation: Evaluation) -> dict[str, float]:
         """The relative errors that more vectors would not lessen."""

@@ -1,7 +1,5 @@
 """Products with K, and how much rounding they hold (theory, section 3.5)."""
 
-import numpy as np
-
 from fracfem.algebra.difference_form import DifferenceForm
 from fracfem.checks import Array
 from fracfem.parallel import reduce
@@ -24,10 +22,14 @@ class StiffnessProduct:
     def uses_differences(self) -> bool:
         return self._differences is not None
 
+    @property
+    def can_improve(self) -> bool:
+        """The difference form gains only if the row sums are known better than the entries give them."""
+        return self._differences is None and self._system.structure.row_sums is not None
+
     def use_differences(self) -> None:
-        row_sums = self._system.structure.row_sums
-        sums = row_sums() if row_sums else self._matrix @ np.ones(self._system.size)
-        self._differences = DifferenceForm(self._matrix, sums)
+        assert self._system.structure.row_sums
+        self._differences = DifferenceForm(self._matrix, self._system.structure.row_sums())
 
     def __matmul__(self, vector: Array) -> Array:
         return (self._differences or self._matrix) @ vector

@@ -31,26 +31,33 @@ def floored_sizes(sizes: Array, initial_size: float) -> Array:
 
 
 class TotalError(NamedTuple):
-    """At each time: the size of the solution, and the errors of `InputEstimate`, summed over the inputs."""
+    """At each time: the size of the solution, and the errors of `InputEstimate`, summed over the inputs.
+
+    All are in M's norm. The relative error of some part may be larger by the factor `magnification`.
+    """
 
     tol: float
     sizes: Array
+    magnification: Array
     bound: Array
     rounding: Array
     source_rounding: Array
 
     @classmethod
-    def of(cls, tol: float, sizes: Array, estimates: list[InputEstimate]) -> "TotalError":
+    def of(cls, tol: float, sizes: Array, part_sizes: Array, estimates: list[InputEstimate]) -> "TotalError":
+        magnification = np.divide(sizes, part_sizes, out=np.ones(len(sizes)), where=part_sizes > 0).clip(1)
         zero = np.zeros(len(sizes))
         bound = sum((each.bound for each in estimates), zero)
         rounding = sum((each.rounding for each in estimates), zero + np.finfo(float).tiny)
         source_rounding = sum((each.source_rounding for each in estimates), zero)
-        return cls(tol, sizes, bound, rounding, source_rounding)
+        return cls(tol, sizes, magnification, bound, rounding, source_rounding)
 
     def excess(self) -> Array:
         """The bound, as a multiple of what more vectors can and should bring it down to."""
         reachable = self.rounding + _BOUND_NOISE * self.source_rounding
-        return self.bound / np.maximum(_BOUND_FRACTION * self.tol * self.sizes, reachable)
+        return self.bound / np.maximum(
+            _BOUND_FRACTION * self.tol * self.sizes / self.magnification, reachable
+        )
 
     def worst_error(self, limits: dict[str, float]) -> tuple[float, str]:
         """The relative error at the worst time, and its cause unless that is the projection.
@@ -58,6 +65,7 @@ class TotalError(NamedTuple):
         `limits` are the other relative errors, by a sentence that names their cause.
         """
         sizes = np.maximum(self.sizes, self.rounding / (_ROUNDING_FRACTION * max(self.tol, _LEAST_TOL)))
+        sizes = sizes / self.magnification
         of_projection = ((self.bound + self.rounding) / sizes)[self.bound + self.sizes > 0].max(initial=0)
         limits = limits | {
             "Rounding in a source adds up over so long a time.": (self.source_rounding / sizes).max()

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from fracfem.algebra.policy import SolverError
@@ -29,14 +30,14 @@ _DIFFERENCE_STEP = 1e-7
 _SMALLEST_SIZE = 1e-150
 
 
-def solve_stages(solver: StageSolver, step: Step, least_size: float, rounding: float = 0.0) -> Array:
-    """The increments, to rounding in their norm or in `least_size`. A tableau may add its own `rounding`."""
-    least_size = max(least_size, _SMALLEST_SIZE)
+def solve_stages(solver: StageSolver, step: Step, least_sizes: ArrayLike, rounding: float = 0.0) -> Array:
+    """The increments, to rounding in their norm or in `least_sizes`. A tableau may add its own `rounding`."""
+    least_sizes = np.maximum(least_sizes, _SMALLEST_SIZE)
     with np.errstate(all="ignore"):  # The solvers raise if anything overflows.
         try:
-            return solver.solve(step, solver.begin(step), max(_RTOL, rounding), least_size)
+            return solver.solve(step, solver.begin(step), max(_RTOL, rounding), least_sizes)
         except NewtonError:
-            return _StageEquations(solver, step, least_size).solve(max(_STEP_RTOL, rounding))
+            return _StageEquations(solver, step, least_sizes).solve(max(_STEP_RTOL, rounding))
 
 
 @contextmanager
@@ -56,14 +57,14 @@ class _StageEquations:
     It calls `mult` for the Jacobian, and `apply` for the preconditioner.
     """
 
-    def __init__(self, solver: StageSolver, step: Step, least_size: float) -> None:
+    def __init__(self, solver: StageSolver, step: Step, least_sizes: Array) -> None:
         system = step.data.system
         self._solver = solver
         self._step = step
-        self._least_size = least_size
+        self._least_sizes = least_sizes
         self._shape = step.data.loads.shape
         # The unit is the largest change of u that the first residual would cause without K and R.
-        inertia = np.abs(step.data.shifts).mean() * system.mass.diagonal()
+        inertia = solver.inertia
         changes = np.abs(step.residual(np.zeros(self._shape))) / inertia
         self._unit = reduce(system.comm, changes.max(initial=_SMALLEST_SIZE), MPI.MAX)
         self._residual_unit = self._unit * reduce(system.comm, inertia.max(initial=0), MPI.MAX)
@@ -106,7 +107,7 @@ class _StageEquations:
         increments = self._increments(x)
         self._x = x.copy()
         self._residual_at_x = self._residual(x)
-        self._size = self._solver.solution_size(self._step, increments, self._least_size)
+        self._size = self._solver.solution_size(self._step, increments, self._least_sizes)
         self._solver.linearise_at(self._step, increments)
 
     def mult(self, mat: PETSc.Mat, direction: PETSc.Vec, out: PETSc.Vec) -> None:

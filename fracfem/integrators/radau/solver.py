@@ -10,14 +10,16 @@ from dataclasses import replace
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import ArrayLike
 from petsc4py import PETSc
 
 from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
-from fracfem.integrators.radau.step import Step
-from fracfem.integrators.radau.subspace import CAPACITY, Subspace
+from fracfem.integrators.radau.scales import PartScales
+from fracfem.integrators.radau.step import Step, total
+from fracfem.integrators.radau.subspace import Subspace
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -56,6 +58,8 @@ class StageSolver:
         self.subspace = Subspace(system)
         self._policy = replace(system.policy, symmetric=False) if system.nonlinear else system.policy
         self._masses = system.mass.diagonal()
+        self._term_masses = np.array([term.mass.diagonal() for term in system.terms])
+        self.scales = PartScales(system)
         self._is_constant = system.structure.is_steady and not system.nonlinear
         first = system.stiffness_at(0.0)
         self._jacobians = [first] if self._is_constant else [first.blank(), first.blank()]
@@ -66,22 +70,20 @@ class StageSolver:
         self._slopes: Array | None = None  # The reaction's slope at each dof.
         self.noise = 0.0  # The relative error at which rounding has lately stopped the iteration.
 
-    def norms(self, rows: Array) -> Array:
-        """With the diagonal of M, which is as good as M for judging an iteration."""
-        return np.sqrt(reduce(self._system.comm, rows**2 @ self._masses))
-
     def largest_norm(self, rows: Array) -> float:
-        return float(self.norms(rows).max())
+        return float(self.scales.norms(rows).max())
 
-    def solution_size(self, step: Step, increments: Array, least_size: float) -> float:
-        """What the error of the stages is relative to."""
-        return max(self.largest_norm(step.start + increments), least_size)
+    def solution_size(self, step: Step, increments: Array, least_sizes: ArrayLike) -> float:
+        """What the error of the stages is relative to. From now on each part is measured on its own scale."""
+        return self.scales.rescale(step.start + increments, least_sizes)
 
     def begin(self, step: Step) -> Array:
         """Predict the increments within the span of the last step, and linearise there."""
         system = self._system
         data = step.data
-        self._shift = float(np.abs(data.shifts).mean())
+        self.shifts = np.abs(data.shifts).mean(axis=1)
+        self._shift = float(self.shifts.sum())
+        self.inertia = self.shifts @ self._term_masses  # The diagonal of σM.
         increments = np.zeros_like(data.loads)
         if self._slopes is None or not system.nonlinear:
             self._linearise(step, increments)
@@ -97,7 +99,17 @@ class StageSolver:
             self.subspace.use(self._jacobians)
         if self._solver and self._is_stale():
             self._solver = None
+        self.scales.measure_coupling(step.start + increments[-1], self._shifted_times, self._metric)
         return increments
+
+    def inertia_times(self, x: Array) -> Array:
+        """`σM x`."""
+        pairs = zip(self.shifts, self._system.terms, strict=True)
+        return total(shift * (term.mass @ x) for shift, term in pairs)
+
+    def _shifted_times(self, x: Array) -> Array:
+        """`(σM + J) x`."""
+        return self.inertia_times(x) + self._jacobians[-1] @ x
 
     def accept(self, increments: Array) -> None:
         """The increments of an accepted step seed the next one's subspace."""
@@ -118,7 +130,7 @@ class StageSolver:
 
     def _restart(self, step: Step, seeds: Array, jacobians: list[Matrix]) -> None:
         """With the constants among the test functions, each iterate conserves mass."""
-        self._metric = self._shift * self._masses + np.abs(self._jacobians[-1].diagonal())
+        self._metric = self.inertia + np.abs(self._jacobians[-1].diagonal())
         constants = [] if step.data.conserved_weights is None else [np.ones(len(step.start))]
         self.subspace.restart(self._metric, jacobians, np.array([*constants, step.start]))
         self.subspace.extend(seeds)
@@ -145,7 +157,7 @@ class StageSolver:
     def _scales(self) -> Array:
         """What the solver depends on at each dof: its damping of smooth functions, and of rough ones."""
         assert self._slopes is not None
-        damping = self._shift + np.maximum(-self._slopes, 0)
+        damping = self.inertia / self._masses + np.maximum(-self._slopes, 0)
         return np.array(
             [damping, damping + np.abs(self._jacobians[-1].diagonal() / self._masses + self._slopes)]
         )
@@ -154,11 +166,12 @@ class StageSolver:
         drift = np.abs(np.log(self._scales() / self._solver_scales)).max(initial=0)
         return bool(reduce(self._system.comm, drift, MPI.MAX) > np.log(_STALE_FACTOR))
 
-    def _precondition(self, rhs: Array) -> Array:
+    def precondition(self, rhs: Array) -> Array:
         if self._solver is None:
             PETSc.garbage_cleanup(self._system.comm)  # In parallel, PETSc defers freeing the old solver.
-            self._solver = ShiftedSolver(self._policy, self._system.mass, _SOLVES_PER_MATRIX, _LINEAR_RTOL)
-            self._solver.prepare(self._shift, self._jacobians[-1])
+            masses = [term.mass for term in self._system.terms]
+            self._solver = ShiftedSolver(self._policy, masses, _SOLVES_PER_MATRIX, _LINEAR_RTOL)
+            self._solver.prepare(self.shifts, self._jacobians[-1])
             self._solver_scales = self._scales()
             self._solver_shift = self._shift
         return self._solver.solve(rhs)
@@ -172,15 +185,15 @@ class StageSolver:
             return 0.0
         directions = np.linalg.eigh(gram)[1].T[::-1] @ residuals
         # ‖(σM + J)⁻¹ r‖ ≤ ‖M⁻¹r‖/σ. A rough residual stays far below that, and the first solve tells how far.
-        bounds = self.norms(directions / self._masses) / self._shift
+        bounds = self.scales.norms(directions / self.inertia)
         if bounds[0] == 0:
             return 0.0
-        solutions = [self._precondition(directions[0] / bounds[0])]
-        gain = float(self.norms(solutions[0])) * min(self._solver_shift / self._shift, 1)
-        sizes = bounds * min(_DAMPING_MARGIN * gain, 1)
+        solutions = [self.precondition(directions[0] / bounds[0])]
+        gain = self.largest_norm(solutions[0][None]) * min(self._solver_shift / self._shift, 1)
+        sizes = bounds * min(_DAMPING_MARGIN * gain, max(gain, 1))
         wanted = np.flatnonzero(sizes[1:] > max(negligible, _MINOR_FRACTION * gain * bounds[0])) + 1
-        solutions += [self._precondition(directions[j] / bounds[j]) for j in wanted]
-        if self.subspace.size + len(solutions) > CAPACITY:
+        solutions += [self.precondition(directions[j] / bounds[j]) for j in wanted]
+        if not self.subspace.has_room(len(solutions)):
             self._restart(step, self._iterate, self._jacobians)
         self.subspace.extend(np.array(solutions))
         return gain * bounds[0]
@@ -195,26 +208,28 @@ class StageSolver:
         early = self._jacobians[0] @ gap
         late = self._jacobians[-1] @ gap
         flows = early + np.outer(self._late_weights(step), late - early)
-        return self.correction(step, -flows - self._system.mass.times_rows(step.history - other.history))
+        pairs = zip(step.terms, other.terms, strict=True)
+        inertia = total(own.term.moments(own.history - others.history) for own, others in pairs)
+        return self.correction(step, -flows - inertia)
 
     def _late_weights(self, step: Step) -> Array:
         """The weight of the late Jacobian at each stage."""
         early, late = self._jacobian_nodes
         return (step.data.scheme.nodes - early) / (late - early or 1)  # One stage has one Jacobian.
 
-    def solve(self, step: Step, increments: Array, rtol: float, least_size: float) -> Array:
-        """Iterate from these increments to `rtol` times the solution's norm, or times `least_size`."""
+    def solve(self, step: Step, increments: Array, rtol: float, least_sizes: ArrayLike) -> Array:
+        """Iterate from these increments to `rtol` times the solution's norm, or times `least_sizes`."""
         previous = np.inf
         best = np.inf
         for iteration in range(_MOST_ITERATIONS):
             self._iterate = increments
             residuals = step.residual(increments)
-            allowed = rtol * self.solution_size(step, increments, least_size)
+            allowed = rtol * self.solution_size(step, increments, least_sizes)
             estimated_error = self.enrich(step, residuals, allowed)
             correction = self.correction(step, residuals)
             increments = increments + correction
+            size = self.solution_size(step, increments, least_sizes)
             change = max(self.largest_norm(correction), _MINOR_FRACTION * estimated_error)
-            size = self.solution_size(step, increments, least_size)
             if not np.isfinite(change + size):
                 raise NewtonError("the iteration overflowed")
             contraction = max(change / previous, _BEST_CONTRACTION) if iteration else 0.5
@@ -233,12 +248,12 @@ class StageSolver:
         raise NewtonError("Newton's method did not converge")
 
     def _rounding(self, state: Array) -> float:
-        """The relative error that cancellation in `K u` may cause. Absorption and exchange do not cancel."""
-        stiffness = self._jacobians[-1]
-        cancelling = np.maximum(stiffness.diagonal() - np.abs(stiffness @ np.ones(len(state))), 0)
-        terms = [cancelling @ state**2, self._shift * self._masses @ state**2, state @ (stiffness @ state)]
-        cancelled, inertia, energy = reduce(self._system.comm, terms)
-        return min(10 * _EPS * cancelled / (inertia + abs(energy) + 1e-300), _MOST_NOISE)
+        """The relative error that cancellation in `(σM + J) u` may cause, in the part where it is worst."""
+        cancelling = self.scales.sums_by_part(self._metric * state**2)
+        inertia = self.scales.sums_by_part(state * self.inertia_times(state))
+        energy = self.scales.sums_by_part(state * (self._jacobians[-1] @ state))
+        ratios = cancelling / (np.abs(inertia) + np.abs(energy) + 1e-300)
+        return min(10 * _EPS * float(ratios.max()), _MOST_NOISE)
 
     def growth(self, negligible: float, excessive: float) -> float:
         """The largest λ for which some perturbation obeys `φ(∂_t) v = λ v`, or 0 if that is negligible.
@@ -253,7 +268,7 @@ class StageSolver:
         self.subspace.extend(np.array([np.maximum(self._slopes, 0), self._growing_mode]))
         rate, self._growing_mode = self.subspace.fastest_growth(bound)
         if rate < excessive and self.subspace.size < self._system.global_size:
-            self.subspace.extend(self._precondition(self._system.mass @ self._growing_mode)[None])
+            self.subspace.extend(self.precondition(self._system.mass @ self._growing_mode)[None])
             rate, self._growing_mode = self.subspace.fastest_growth(bound)
         structure = self._system.structure
         may_be_transient = structure.has_maximum_principle and not structure.is_symmetric
@@ -267,7 +282,7 @@ class StageSolver:
         By the maximum principle, `(rate M + J) x = M 1` has a positive solution only if no mode is as fast.
         """
         PETSc.garbage_cleanup(self._system.comm)
-        solver = ShiftedSolver(self._policy, self._system.mass, 1, _LINEAR_RTOL)
+        solver = ShiftedSolver(self._policy, [self._system.mass], 1, _LINEAR_RTOL)
         try:
             response = solver.prepare(rate, self._jacobians[-1]).solve(self._masses)
         except SolverError:

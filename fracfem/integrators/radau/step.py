@@ -1,6 +1,8 @@
 """One step: `M (local X + read Y) = F(t_j, u_n + X_j)` for the stages' increments X (theory, eq. 5.4)."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import blas
@@ -12,35 +14,77 @@ from fracfem.laplace.quadrature import composite_rule
 from fracfem.parallel import reduce
 from fracfem.schemes.radau import Radau
 from fracfem.schemes.relaxations import Relaxations, StageRule, StepMap
+from fracfem.semidiscrete.mass_term import MassTerm
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 
 @dataclass
-class Past:
-    """All that a run carries from step to step: the solution, and a row for each mode of its memory."""
+class TermPast:
+    """The memory of one term: an extended row for each mode, and the latest values of its factors."""
 
-    state: Array
     modes: Array
+    factors: Array
 
     @classmethod
-    def at_start(cls, system: SemidiscreteSystem, relaxations: Relaxations) -> "Past":
+    def at_start(cls, system: SemidiscreteSystem, term: MassTerm, relaxations: Relaxations) -> "TermPast":
         require_modes(system, relaxations)
-        modes = np.zeros((len(relaxations), system.size))
+        count = len(term.extra_vectors)
+        modes = np.zeros((len(relaxations), system.size + count))
         if system.initial_rate is not None:
-            modes[relaxations.is_wave] = -system.initial_rate
-        return cls(system.initial.copy(), modes)
+            modes[relaxations.is_wave, : system.size] = -system.initial_rate
+        if term.rate_moments is not None:
+            modes[relaxations.is_wave, -1] = -1
+        return cls(modes, np.zeros(count))
 
-    @logged("History")
-    def advance(self, step_map: StepMap, increments: Array) -> None:
+
+@dataclass
+class Past:
+    """All that a run carries from step to step: the solution, and the memory of each term."""
+
+    state: Array
+    terms: list[TermPast]
+
+    @classmethod
+    def at_start(cls, system: SemidiscreteSystem, relaxations: Sequence[Relaxations]) -> "Past":
+        pairs = zip(system.terms, relaxations, strict=True)
+        return cls(system.initial.copy(), [TermPast.at_start(system, *pair) for pair in pairs])
+
+    @property
+    def modes(self) -> list[Array]:
+        """The vectors of all terms' modes, as views."""
+        return [row[: len(self.state)] for term in self.terms for row in term.modes]
+
+    @property
+    def of_factors(self) -> list[Array]:
+        """The rest of the memory, which is the same on all ranks, as views. Most systems have none."""
+        extended = [term for term in self.terms if len(term.factors)]
+        return [each for term in extended for each in (term.factors, term.modes[:, len(self.state) :])]
+
+    def advance(self, step: "Step", increments: Array) -> None:
         self.state = self.state + increments[-1]
-        if self.modes.size:
-            inject = step_map.inject
-            drivers = increments
-            if step_map.feedback is not None:
-                inject = np.hstack([inject, step_map.feedback])
-                drivers = np.vstack([increments, step_map.read @ self.modes])
-            self.modes *= step_map.decay[:, None]
-            blas.dgemm(1.0, drivers.T, inject.T, 1.0, self.modes.T, overwrite_c=True)
+        for past, term in zip(self.terms, step.terms, strict=True):
+            advance_modes(past.modes, term.map, term.extended(increments))
+            past.factors = past.factors + term.factor_increments[-1]
+
+
+@logged("History")
+def advance_modes(modes: Array, step_map: StepMap, increments: Array) -> None:
+    """`Y ← decay Y + inject X + feedback read Y`, in place."""
+    if not modes.size:
+        return
+    inject = step_map.inject
+    drivers = increments
+    if step_map.feedback is not None:
+        inject = np.hstack([inject, step_map.feedback])
+        drivers = np.vstack([increments, step_map.read @ modes])
+    modes *= step_map.decay[:, None]
+    blas.dgemm(1.0, drivers.T, inject.T, 1.0, modes.T, overwrite_c=True)
+
+
+def total(arrays: Iterable[Array]) -> Array:
+    """The sum over the terms, which for one term costs nothing."""
+    first, *others = arrays
+    return sum(others, first)
 
 
 def require_modes(system: SemidiscreteSystem, relaxations: Relaxations) -> None:
@@ -58,12 +102,14 @@ class StageData:
         first = system.stiffness_at(0.0)
         self.stiffness = [first if system.structure.is_steady else first.blank() for _ in scheme.nodes]
 
-    def move_to(self, times: Array, length: float, rule: StageRule) -> None:
+    def move_to(self, times: Array, length: float, rules: Sequence[StageRule]) -> None:
+        """There is a rule for each term."""
         system = self.system
         self.times = times
         self.length = length
-        self.map = rule.step(self.scheme, length)
-        self.shifts = self.map.shifts
+        self.maps = [rule.step(self.scheme, length) for rule in rules]
+        self.shifts = np.array([step_map.shifts for step_map in self.maps])  # By (term, eigenvalue).
+        self.factors = [term.factors(times) for term in system.terms]
         if system.structure.is_steady:
             self.loads = system.load.combine(times, np.eye(len(times)))
             return
@@ -85,6 +131,22 @@ class StageData:
         self.loads = self.system.load.combine(times, tests / self.scheme.matrix[-1][:, None])
 
 
+class TermStep(NamedTuple):
+    """One term in one step. `history` is `read Y`, the part of its derivative that the past gives."""
+
+    term: MassTerm
+    map: StepMap
+    history: Array
+    factor_increments: Array
+
+    def extended(self, increments: Array) -> Array:
+        return np.hstack([increments, self.factor_increments]) if self.factor_increments.size else increments
+
+    def derivative(self, increments: Array) -> Array:
+        """`φ(∂_t)` of the extended rows, at each stage."""
+        return self.map.local @ self.extended(increments) + self.history
+
+
 class Step:
     """The step from one `past`. `rounding` adds that multiple of K's diagonal to K (theory, section 5)."""
 
@@ -92,7 +154,11 @@ class Step:
         self.data = data
         self.start = past.state
         self._system = data.system
-        self.history = data.map.read @ past.modes
+        by_term = zip(data.system.terms, data.maps, data.factors, past.terms, strict=True)
+        self.terms = [
+            TermStep(term, step_map, step_map.read @ memory.modes, factors - memory.factors)
+            for term, step_map, factors, memory in by_term
+        ]
         self._perturbation = rounding * data.stiffness[-1].diagonal() if rounding else None
         self.reactions = np.zeros((0, 0))
         self.reaction_increments = np.zeros((0, 0))
@@ -122,8 +188,8 @@ class Step:
         return flows
 
     def inertia(self, increments: Array) -> Array:
-        """`M φ(∂_t)(u − u₀)` at each stage."""
-        return self._system.mass.times_rows(self.data.map.local @ increments + self.history)
+        """`Σ_j φ_j(∂_t)(M_j (w − w₀) − r_j)` at each stage."""
+        return total(each.term.moments(each.derivative(increments)) for each in self.terms)
 
     def residual(self, increments: Array) -> Array:
         return self.forces(increments) - self.inertia(increments)

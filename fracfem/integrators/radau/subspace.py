@@ -1,17 +1,18 @@
 """A few vectors that span all stages of a step, in which the coupled stage equations are small and dense."""
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
-from fracfem.integrators.radau.step import StageData
+from fracfem.integrators.radau.step import StageData, total
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
-# A step rarely needs 40 vectors. One that fills the space starts it afresh.
-CAPACITY = 64
+# A step rarely needs 40 vectors for a part. One that fills the space starts it afresh.
+_CAPACITY = 64
 # What is left of a vector below this fraction of its length is rounding.
 _IN_SPAN = 1e-13
 # A Gram matrix cannot tell smaller eigenvalues from 0.
@@ -23,24 +24,28 @@ _SWEEPS = 3
 
 
 class Subspace:
-    """The rows V, and `V A Vᵀ` for M and for the Jacobian early and late in the step.
+    """The rows V, and `V A Vᵀ` for each mass and for the Jacobian early and late in the step.
 
     V is orthonormal in the diagonal of `σM + K`. The small matrices are then as well scaled as that one is,
-    even if K spans twenty decades.
+    even if K spans twenty decades. Each row lies in one part of the solution, so that a tiny part keeps its
+    digits beside a large one.
     """
 
     def __init__(self, system: SemidiscreteSystem) -> None:
         self._comm = system.comm
-        self._mass = system.mass
+        self._masses = [term.mass for term in system.terms]
+        self._masks = system.part_norms.masks if system.part_norms else np.ones((1, 0))
         self._is_symmetric = system.structure.is_symmetric
         if system.nonlinear:
             self._is_symmetric &= system.nonlinear.is_symmetric
-        capacity = min(CAPACITY, system.global_size)
+        self.capacity = _CAPACITY * len(self._masks)
+        capacity = min(self.capacity, system.global_size)
         require_memory(system.comm, 8.0 * capacity * system.size, "Solving the stages", "Use more machines.")
         self._rows = np.empty((capacity, system.size))
         self.size = 0
-        self._operators = [system.mass]
-        self._projections = np.zeros((3, capacity, capacity))
+        self._symmetric_mass = system.mass if system.structure.has_definite_mass else None
+        self._operators = self._masses
+        self._projections = np.zeros((len(self._masses) + 2, capacity, capacity))
 
     @property
     def vectors(self) -> Array:
@@ -48,22 +53,38 @@ class Subspace:
 
     @property
     def _projected(self) -> Array:
-        """`V A Vᵀ` for each operator A: first M, then the Jacobians."""
+        """`V A Vᵀ` for each operator A: first the masses, then the Jacobians."""
         return self._projections[: len(self._operators), : self.size, : self.size]
+
+    @property
+    def masses(self) -> Array:
+        return self._projected[: len(self._masses)]
+
+    @property
+    def jacobian(self) -> Array:
+        """The late one."""
+        return self._projected[-1]
 
     def restart(self, metric: Array, jacobians: list[Matrix], seeds: Array) -> None:
         self._metric = metric
-        self._operators = [self._mass, *jacobians]
+        self._operators = [*self._masses, *jacobians]
         self.size = 0
         self.extend(seeds)
 
     def use(self, jacobians: list[Matrix]) -> None:
         """Keep the vectors, and project these Jacobians."""
-        self._operators = [self._mass, *jacobians]
-        for small, jacobian in zip(self._projected[1:], jacobians, strict=True):
+        self._operators = [*self._masses, *jacobians]
+        for small, jacobian in zip(self._projected[len(self._masses) :], jacobians, strict=True):
             small[:] = self._dot(self.vectors, jacobian.times_rows(self.vectors))
 
+    def has_room(self, count: int) -> bool:
+        return self.size + count * len(self._masks) <= self.capacity
+
     def extend(self, block: Array) -> None:
+        for part in [block] if len(self._masks) == 1 else self._masks[:, None] * block:
+            self._extend_in_one_part(part)
+
+    def _extend_in_one_part(self, block: Array) -> None:
         room = len(self._rows) - self.size
         if room == 0:
             return
@@ -75,7 +96,7 @@ class Subspace:
         self.size = new.stop
         for small, operator in zip(self._projected, self._operators, strict=True):
             small[:, new] = self._dot(self.vectors, operator.times_rows(block))
-            if self._is_symmetric or operator is self._mass:
+            if self._is_symmetric or operator is self._symmetric_mass:
                 small[new, : new.start] = small[: new.start, new].T
             else:
                 products = np.array([operator.transposed_times(row) for row in block])
@@ -111,11 +132,11 @@ class Subspace:
         """
         if self.size == 0:
             return np.zeros_like(residuals)
-        mass, early, late = self._projected[[0, 1, -1]]
+        early, late = self._projected[[len(self._masses), -1]]
         scheme = data.scheme
         mean = (early + late) / 2
         change = late - early
-        factors = [lapack.zgetrf(shift * mass + mean)[:2] for shift in data.shifts]
+        factors = [lapack.zgetrf(self.inertia(shifts) + mean)[:2] for shifts in data.shifts.T]
 
         def decoupled(rhs: Array) -> Array:
             modes = [
@@ -129,20 +150,24 @@ class Subspace:
             coordinates = decoupled(rhs - (late_weights[:, None] - 0.5) * (coordinates @ change.T))
         return coordinates @ self.vectors
 
-    def solve_shifted(self, shift: float, rhs: Array) -> Array:
-        """The Galerkin solutions of `(shift M + late) x = rhs`, for each row."""
+    def inertia(self, shifts: NDArray) -> NDArray:
+        """`Σ shifts_j V M_j Vᵀ`."""
+        return total(shift * mass for shift, mass in zip(shifts, self.masses, strict=True))
+
+    def solve_shifted(self, shifts: Array, rhs: Array) -> Array:
+        """The Galerkin solutions of `(Σ shifts_j M_j + late) x = rhs`, for each row."""
         if self.size == 0:
             return np.zeros_like(rhs)
-        return self._solve_projected(shift, self._dot(self.vectors, rhs)).T @ self.vectors
+        return self._solve_projected(shifts, self._dot(self.vectors, rhs)).T @ self.vectors
 
-    def _solve_projected(self, shift: float, rhs: Array) -> Array:
+    def _solve_projected(self, shifts: Array, rhs: Array) -> Array:
         """LAPACK is called directly, so that a singular matrix gives NaN and no exception."""
-        factors = lapack.dgetrf(shift * self._projected[0] + self._projected[-1])[:2]
+        factors = lapack.dgetrf(self.inertia(shifts) + self.jacobian)[:2]
         return lapack.dgetrs(*factors, rhs)[0]
 
     def fastest_growth(self, bound: float) -> tuple[float, Array]:
         """The rightmost Ritz value of `−M⁻¹ late`, which lies below `bound`, and its vector."""
         shift = 2 * bound
-        values, vectors = np.linalg.eig(self._solve_projected(shift, self._projected[0]))
+        values, vectors = np.linalg.eig(self._solve_projected(np.array([shift]), self.masses[0]))
         rightmost = values.real.argmax()
         return float(shift - (1 / values[rightmost]).real), vectors[:, rightmost].real @ self.vectors

@@ -21,13 +21,13 @@ _JUMP_ACCURACY = 1e-8
 
 
 def warn_of_jumps(system: SemidiscreteSystem, times: Array, spans: Array) -> None:
-    """With a bounded symbol u follows the load at once. Each of `times` is interpolated over its `spans`."""
+    """Where u may jump, it follows the data at once. Each of `times` is interpolated over its `spans`."""
     signals = [resolve(system.comm, factor, times, _JUMP_ACCURACY) for factor in system.trace.factors]
     jumps = np.sort(np.concatenate([np.zeros(0), *(signal.jumps for signal in signals)]))
     before_start, before_end = np.searchsorted(jumps, spans.T)
     if (is_spoilt := before_start < before_end).any():
         diagnostics.warn(
-            f"t = {times[is_spoilt][0]:g} lies too few steps from a jump of u, which this derivative allows "
+            f"t = {times[is_spoilt][0]:g} lies too few steps from a jump of u, which this equation allows "
             "wherever the data jump. Take more steps, or the default method."
         )
 

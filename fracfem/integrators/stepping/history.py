@@ -1,5 +1,7 @@
 """The past of a stepper: the sums `Σ_{j<n} C[n, j] X_j`, a block of steps at a time."""
 
+from typing import Any
+
 from mpi4py import MPI
 
 import numpy as np
@@ -64,6 +66,8 @@ class History:
     def __init__(
         self, comm: MPI.Comm, size: int, memory: Memory, steps: int, modes: Modes | None, window: int
     ) -> None:
+        self._comm = comm
+        self._size = size
         self.modes = modes
         self.window = window
         self._memory = memory
@@ -83,6 +87,32 @@ class History:
         self.done = self.absorbed = 0
         self._block = range(0)
         self._vecs_row = -1
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, size: int, recurrence: Recurrence, kind: HistoryKind) -> "History":
+        memory = recurrence.memory
+        modes = choose_modes(comm, comm.allreduce(size), memory, recurrence.steps, kind)
+        return cls(comm, size, memory, recurrence.steps, modes, memory.window)
+
+    def header(self) -> dict[str, Any]:
+        """What a checkpoint needs beside the `live` rows."""
+        return {
+            "rates": self.modes and [[rate.real, rate.imag] for rate in self.modes.rates.tolist()],
+            "steps_absorbed": self.absorbed,
+            "window": self.window,
+        }
+
+    def resumed(self, header: dict[str, Any], done: int) -> "History":
+        """One that is laid out as the header says, and whose `live` rows are still to be filled."""
+        modes = None
+        if header["rates"] is not None:
+            modes = self._memory.compress(
+                header["window"], np.array([complex(*rate) for rate in header["rates"]])
+            )
+        history = History(self._comm, self._size, self._memory, self._steps, modes, header["window"])
+        history.done = done
+        history.absorbed = header["steps_absorbed"]
+        return history
 
     @property
     def live(self) -> Array:

@@ -12,6 +12,7 @@ from fracfem.integrators.stepping.data_checks import warn_of_jumps, warn_of_puls
 from fracfem.integrators.stepping.multi_stage import MultiStageRun
 from fracfem.integrators.stepping.resolution import ResolutionCheck
 from fracfem.integrators.stepping.run import RunOnGrid
+from fracfem.integrators.stepping.several_terms import SeveralTermsRun
 from fracfem.integrators.stepping.single_stage import SingleStageRun
 from fracfem.integrators.trajectory import Samples, allocate_states
 from fracfem.runtime.progress import progress_bar
@@ -34,12 +35,13 @@ class SteppingIntegrator(Integrator[SingleStage | MultiStage]):
     def _start(self, outputs: Array | None) -> tuple[RunOnGrid, Checkpointer | None]:
         run: RunOnGrid
         if isinstance(self.method, SingleStage):
-            run = SingleStageRun(self.system, self.method, self.times[-1])
+            kind = SingleStageRun if self.system.has_plain_inertia else SeveralTermsRun
+            run = kind(self.system, self.method, self.times[-1])
         else:
             run = MultiStageRun(self.system, self.method, self.times[-1])
         if not self.method.integrates_load:
             warn_of_pulses(self.system, run.grid)
-        if self.system.derivative.is_bounded:
+        if self.system.may_jump:
             times = self.times[self.times > 0]
             warn_of_jumps(self.system, times, np.array([run.interpolation_span(t) for t in times]))
         if self.checkpoint is None:

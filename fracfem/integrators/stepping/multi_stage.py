@@ -35,7 +35,7 @@ class MultiStageRun(RunOnGrid):
         self._scheme, self._relaxations = method.stage_rule(system.derivative, final_time)
         self._data = StageData(system, self._scheme)
         self._solver = StageSolver(system)
-        self._past = Past.at_start(system, self._relaxations)
+        self._past = Past.at_start(system, [self._relaxations])
         self.state = self._past.state
         self._peak = 0.0
 
@@ -45,12 +45,13 @@ class MultiStageRun(RunOnGrid):
         self._peak = max(self._peak, size)
         # Data that jump at the end of the step count with their value before the jump.
         times = (start + (end - start) * self._scheme.nodes) * (1 - SAME_TIME)
-        self._data.move_to(times, end - start, self._relaxations)
+        self._data.move_to(times, end - start, [self._relaxations])
         least_size = max(size, _LEAST_FRACTION_OF_PEAK * self._peak)
+        step = Step(self._data, self._past)
         with advising_more_steps():
-            self._increments = solve_stages(self._solver, Step(self._data, self._past), least_size)
+            self._increments = solve_stages(self._solver, step, least_size)
         self._solver.accept(self._increments)
-        self._past.advance(self._data.map, self._increments)
+        self._past.advance(step, self._increments)
         self._previous_state = self.state
         self.state = self._past.state
         if self._system.nonlinear:

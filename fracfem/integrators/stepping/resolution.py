@@ -26,6 +26,8 @@ from fracfem.semidiscrete.system import SemidiscreteSystem
 _LARGEST_ERROR = 0.03
 # So does one whose second difference exceeds this fraction of it, as at fewer than 9 steps a period.
 _LARGEST_BEND = 0.5
+# Without Ritz pairs, this is the only sign of an error, which in the first steps is about a third of it.
+_LARGEST_BEND_ALONE = 0.1
 # From this step on, a second difference no longer reaches back to a corrected step.
 _AFTER_START = 8
 # Of many outputs, one is checked whenever t has grown by this factor. That includes each of 20 first steps.
@@ -50,6 +52,7 @@ class ResolutionCheck:
         self._system = system
         self._run = run
         self._grid = run.grid
+        self._has_ritz_pairs = system.has_plain_inertia and system.structure.has_definite_mass
         positive = times[times > 0]
         bins = np.floor(np.log(positive) / np.log(_CHECK_GROWTH))
         checked = np.union1d(positive[np.unique(bins, return_index=True)[1]], positive[-1:])
@@ -63,13 +66,11 @@ class ResolutionCheck:
     def __call__(self, t: float, state: Array) -> None:
         if t not in self._checked:
             return
-        with np.errstate(over="ignore", invalid="ignore"):  # It may be unstable for λ that the system lacks.
-            responses = next(each for time, each in self._responses if time == t)
         step = int(np.searchsorted(self._grid, t * (1 - SAME_TIME)))
         recent, second_difference = self._run.latest_changes()
-        if (error := self.relative_error(t, responses, state, recent)) > _LARGEST_ERROR:
+        if self._has_ritz_pairs and (error := self.relative_error(t, state, recent)) > _LARGEST_ERROR:
             finding = f"its relative error is about {error:.2g}" if error < math.inf else "it is unstable"
-        elif step >= _AFTER_START and self._is_abrupt(state, second_difference):
+        elif self._is_abrupt(step, state, recent, second_difference):
             finding = "it changes course too abruptly from one step to the next"
         else:
             return
@@ -82,16 +83,25 @@ class ResolutionCheck:
             topic=Topic.COARSE_STEPS,
         )
 
-    def _is_abrupt(self, state: Array, second_difference: Array | None) -> bool:
+    def _is_abrupt(self, step: int, state: Array, recent: Array, second_difference: Array | None) -> bool:
         """The Ritz pairs miss a wave or a pulse that outruns the steps, and a later jump of the data."""
-        if second_difference is None:
+        system = self._system
+        if self._has_ritz_pairs and (step < _AFTER_START or second_difference is None):
             return False
-        bend, size, initial = self._system.norms([second_difference, state, self._system.initial])
-        return bool(bend > _LARGEST_BEND * max(size, DECAYED * initial))
+        vectors = np.array(
+            [recent[-1] if second_difference is None else second_difference, state, system.initial]
+        )
+        if not system.structure.has_regular_mass:  # What has no mass may jump at any step, and rightly so.
+            vectors = system.mass.times_rows(vectors)
+        bend, size, initial = system.norms_by_part(vectors)
+        largest = _LARGEST_BEND if self._has_ritz_pairs else _LARGEST_BEND_ALONE
+        return bool((bend > largest * size.clip(DECAYED * max(*initial, *size))).any())
 
-    def relative_error(self, t: float, responses: Array, state: Array, recent: Array) -> float:
+    def relative_error(self, t: float, state: Array, recent: Array) -> float:
         """In L² or at the worst dof. The `recent` increments hold any mode that still oscillates."""
         system = self._system
+        with np.errstate(over="ignore", invalid="ignore"):  # It may be unstable for λ that the system lacks.
+            responses = next(each for time, each in self._responses if time == t)
         # The load counts as the polynomial through its values at a few times. Rows: the powers of t/T.
         to_powers = np.linalg.inv(_LOAD_NODES[:, None] ** POWERS) * (self._grid[-1] / t) ** POWERS[:, None]
         loads = system.load.combine(t * _LOAD_NODES, to_powers)

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from fracfem.checks import Array
-from fracfem.integrators.radau.step import Past
+from fracfem.integrators.radau.step import advance_modes
 from fracfem.integrators.stepping.history import History, choose_modes
 from fracfem.schemes.radau import Radau
 from fracfem.schemes.recurrence import SAME_TIME, Recurrence
@@ -52,7 +52,8 @@ def multi_stage_responses(
     scheme: Radau, relaxations: Relaxations, grid: Array, eigenvalues: Array, times: Array
 ) -> Iterator[Array]:
     size = len(POWERS) * len(eigenvalues)
-    past = Past(np.zeros(size), np.zeros((len(relaxations), size)))
+    state = np.zeros(size)
+    modes = np.zeros((len(relaxations), size))
     done = 0
     length = 0.0
     for t in times:
@@ -63,10 +64,11 @@ def multi_stage_responses(
                 step_map = relaxations.step(scheme, length)
                 resolvents = _resolvents(step_map.local, eigenvalues)
             rhs = _inputs((start + length * scheme.nodes) / grid[-1], eigenvalues)
-            rhs -= np.tile(eigenvalues, len(POWERS)) * past.state + step_map.read @ past.modes
-            before = past.state
+            rhs -= np.tile(eigenvalues, len(POWERS)) * state + step_map.read @ modes
+            before = state
             increments = (resolvents * rhs).sum(axis=1)
-            past.advance(step_map, increments)
+            state = state + increments[-1]
+            advance_modes(modes, step_map, increments)
             done += 1
         yield (before + scheme.polynomial((t - start) / length)[0] @ increments).reshape(len(POWERS), -1)
 

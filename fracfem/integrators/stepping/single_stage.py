@@ -1,6 +1,8 @@
 """The step of BDF, L1 and every other scheme with one stage: a sum over the past, and one solve."""
 
+import math
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.integrators.checkpoint import numbered
 from fracfem.integrators.newton import NewtonSolver
-from fracfem.integrators.stepping.history import History, choose_modes
+from fracfem.integrators.stepping.history import History
 from fracfem.integrators.stepping.run import RunOnGrid
 from fracfem.integrators.stepping.scalar_runs import single_stage_responses
 from fracfem.integrators.stepping.starting_steps import starting_moments
@@ -38,15 +40,13 @@ class SingleStageRun(RunOnGrid):
         self.system = system
         self.method = method
         with collective(system.comm):
-            self.recurrence = method.recurrence(system.derivative, final_time, load_jumps)
+            self.recurrence = method.recurrence(system.terms[0].derivative, final_time, load_jumps)
         self.grid = self.recurrence.grid
         self.final_time = self.grid[-1]
-        memory = self.recurrence.memory
-        modes = choose_modes(system.comm, system.global_size, memory, steps, method.history)
-        self.history = History(system.comm, system.size, memory, steps, modes, memory.window)
+        self.history = History.of(system.comm, system.size, self.recurrence, method.history)
         self.state = system.initial.copy()
         self.stage = system.initial.copy()
-        self._solver = (
+        self.solver = (
             NewtonSolver(system, system.nonlinear) if system.nonlinear else _LinearSolver(system, steps)
         )
         if starting := self.recurrence.starting:
@@ -63,13 +63,13 @@ class SingleStageRun(RunOnGrid):
         recurrence.predict(self.state, row, shift)  # Now the row holds the bracket.
         rhs = self.system.mass @ row
         rhs *= shift
-        self._add_load(n, rhs)
-        self.stage = self._solver.solve(recurrence.stage_time(n), shift, rhs, guess=self.stage)
+        self.add_load(n, rhs)
+        self.stage = self.solver.solve(recurrence.stage_time(n), [shift], rhs, guess=self.stage)
         self.state = recurrence.advance(self.state, row, self.stage, shift)  # Now the row holds X_n.
         self.history.end_step()
         self.steps_done += 1
 
-    def _add_load(self, n: int, rhs: Array) -> None:
+    def add_load(self, n: int, rhs: Array) -> None:
         """b_n, with the corrections of the first steps (theory, eq. 4.8) or the starting weights (4.18)."""
         system = self.system
         recurrence = self.recurrence
@@ -123,23 +123,10 @@ class SingleStageRun(RunOnGrid):
         return super().identity() | self.recurrence.signatures
 
     def header(self) -> dict[str, Any]:
-        modes = self.history.modes
-        return {
-            "rates": modes and [[rate.real, rate.imag] for rate in modes.rates.tolist()],
-            "steps_absorbed": self.history.absorbed,
-            "window": self.history.window,
-        }
+        return self.history.header()
 
     def restore(self, header: dict[str, Any]) -> None:
-        memory = self.recurrence.memory
-        modes = None
-        if header["rates"] is not None:
-            modes = memory.compress(header["window"], np.array([complex(*rate) for rate in header["rates"]]))
-        self.history = History(
-            self.system.comm, self.system.size, memory, self.recurrence.steps, modes, header["window"]
-        )
-        self.history.done = self.steps_done
-        self.history.absorbed = header["steps_absorbed"]
+        self.history = self.history.resumed(header, self.steps_done)
 
     def vectors(self) -> Iterator[tuple[str, Array]]:
         yield "anchor", self.state
@@ -153,10 +140,11 @@ class _LinearSolver:
     def __init__(self, system: SemidiscreteSystem, steps: int) -> None:
         self._system = system
         self._solver = system.solver(steps)
-        self._shift = np.nan
+        self._shifts = [np.nan] * len(system.terms)
 
-    def solve(self, t: float, shift: float, rhs: Array, guess: Array) -> Array:
-        if not (self._system.structure.is_steady and abs(shift - self._shift) <= _SAME_SHIFT * shift):
-            self._solver.prepare(shift, self._system.stiffness_at(t))
-            self._shift = shift
+    def solve(self, t: float, shifts: list[float], rhs: Array, guess: Array) -> Array:
+        are_same = all(map(partial(math.isclose, rel_tol=_SAME_SHIFT), shifts, self._shifts))
+        if not (self._system.structure.is_steady and are_same):
+            self._solver.prepare(shifts, self._system.stiffness_at(t))
+            self._shifts = shifts
         return self._solver.solve(rhs, guess)

@@ -6,7 +6,7 @@ from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.integrators.radau.full_solve import advising_more_steps, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
-from fracfem.integrators.radau.step import Past, StageData, Step
+from fracfem.integrators.radau.step import Past, StageData, Step, TermPast
 from fracfem.parallel import reduce
 from fracfem.schemes.starting import StartingWeights
 from fracfem.semidiscrete.system import SemidiscreteSystem
@@ -26,10 +26,10 @@ def starting_moments(system: SemidiscreteSystem, starting: StartingWeights, orde
     count = len(starting.powers)
     length = count * starting.tau
     data = StageData(system, starting.tableau)
-    data.move_to(np.linspace(starting.tau, length, count), length, starting)
-    step = Step(data, Past(system.initial, np.zeros((0, system.size))))
+    data.move_to(np.linspace(starting.tau, length, count), length, [starting])
+    step = Step(data, Past(system.initial, [TermPast(np.zeros((0, system.size)), np.zeros(0))]))
     rounding = _EPS * float(np.linalg.cond(starting.tableau.derivative))
-    size = system.norms([step.start])[0]
+    size = system.norms_by_part([step.start])[0]
     with advising_more_steps(f"The first {count} steps, which starting_weights couple: "):
         increments = solve_stages(StageSolver(system), step, size, _NOISE_MARGIN * rounding)
     _warn_of_rounding(starting, rounding, order)

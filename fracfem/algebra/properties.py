@@ -1,0 +1,98 @@
+"""Tests of an assembled matrix: whether it is symmetric, definite, or a multiple of another."""
+
+from mpi4py import MPI
+
+import numpy as np
+from numpy.typing import NDArray
+from petsc4py import PETSc
+
+from fracfem.algebra.matrix import Matrix
+from fracfem.algebra.policy import SolverPolicy
+from fracfem.checks import Array
+from fracfem.parallel import reduce
+
+# Assembly leaves an entry uncertain by about this fraction of the largest in its row.
+_ROUNDING = 2e-14
+# Diagonal scaling lets CG solve with a mass matrix of any usual degree in fewer iterations than this.
+_JACOBI_ITERATIONS = 300
+# Multigrid that has not converged after this many iterations does not suit the matrix.
+_MULTIGRID_ITERATIONS = 500
+# A random vector of n entries holds about n^(−1/2) of each eigenvector, which is far more than this.
+_RESIDUAL = 1e-10
+
+
+def random_vector(matrix: Matrix) -> Array:
+    """The same in each run on the same ranks."""
+    first, last = matrix.mat.getOwnershipRange()
+    return np.random.default_rng(first).standard_normal(last - first)
+
+
+def _everywhere(matrix: Matrix, holds: NDArray[np.bool_]) -> bool:
+    return bool(reduce(matrix.mat.comm.tompi4py(), holds.all(), MPI.MIN))
+
+
+def _is_close(matrix: Matrix, other: Matrix, factor: float = 1.0) -> bool:
+    difference = matrix.blank().set_sum((1.0, matrix), (-factor, other))
+    return _everywhere(matrix, difference.row_maxima() <= _ROUNDING * matrix.row_maxima())
+
+
+def is_symmetric(matrix: Matrix) -> bool:
+    return _is_close(matrix, matrix.transposed())
+
+
+def multiple_of(matrix: Matrix, other: Matrix) -> float | None:
+    """The c > 0 with `matrix = c · other`, if there is one."""
+    trace, other_trace = reduce(matrix.mat.comm.tompi4py(), [matrix.diagonal().sum(), other.diagonal().sum()])
+    factor = float(trace / other_trace)
+    return factor if factor > 0 and _is_close(matrix, other, factor) else None
+
+
+def is_well_conditioned(matrix: Matrix) -> bool:
+    """Whether a symmetric matrix is positive definite, and near enough to its diagonal for Jacobi's CG."""
+    return _everywhere(matrix, matrix.diagonal() > 0) and _cg_converges(matrix, "jacobi", _JACOBI_ITERATIONS)
+
+
+def is_semidefinite(matrix: Matrix, policy: SolverPolicy) -> bool:
+    """Whether a symmetric matrix is proved to have no negative eigenvalue beyond rounding."""
+    diagonal = matrix.diagonal()
+    if _everywhere(matrix, 2 * diagonal >= (1 - _ROUNDING) * matrix.absolute_row_sums()):
+        return True  # By Gershgorin's theorem.
+    shifted = Matrix(matrix.mat.copy())
+    maxima = matrix.row_maxima()
+    shifted.set_diagonal(np.where(maxima > 0, diagonal + _ROUNDING * maxima, 1.0))
+    if not _everywhere(matrix, shifted.diagonal() > 0):
+        return False
+    if policy.prefers_factors and PETSc.Sys.hasExternalPackage("mumps"):
+        return _has_positive_pivots(shifted)
+    return _cg_converges(shifted, "gamg", _MULTIGRID_ITERATIONS)
+
+
+def _cg_converges(matrix: Matrix, preconditioner: str, iterations: int) -> bool:
+    """CG stops at a direction of negative energy. Until then it shrinks no mode whose eigenvalue is ≤ 0."""
+    ksp = PETSc.KSP().create(matrix.mat.comm)
+    ksp.setOperators(matrix.mat)
+    ksp.setType("cg")
+    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+    ksp.getPC().setType(preconditioner)
+    ksp.setTolerances(rtol=_RESIDUAL, atol=0, max_it=iterations)
+    matrix.apply(ksp.solve, random_vector(matrix) * np.sqrt(matrix.diagonal()))
+    has_converged = ksp.getConvergedReason() > 0
+    ksp.destroy()
+    return has_converged
+
+
+def _has_positive_pivots(matrix: Matrix) -> bool:
+    """By Sylvester's law, the pivots of `LDLᵀ` have the signs of the eigenvalues."""
+    matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    pc = PETSc.PC().create(matrix.mat.comm)
+    pc.setOperators(matrix.mat)
+    pc.setType("cholesky")
+    pc.setFactorSolverType("mumps")
+    pc.setFactorSetUpSolverType()
+    factor = pc.getFactorMatrix()
+    factor.setMumpsIcntl(13, 1)  # ScaLAPACK would not count its pivots.
+    factor.setMumpsIcntl(31, 1)  # The factors themselves are not kept.
+    pc.setUp()
+    is_definite = factor.getMumpsInfog(1) >= 0 and factor.getMumpsInfog(12) == 0
+    pc.destroy()
+    return is_definite
