@@ -14,6 +14,7 @@ from fracfem.laplace.derivative import Caputo, CaputoFabrizio, DistributedOrder,
 from fracfem.laplace.table import Table
 from fracfem.model.boundary import Dirichlet, Neumann, Robin
 from fracfem.model.data import Separable
+from fracfem.model.form_problem import FormProblem
 from fracfem.model.measures import CurveDelta, FacetDelta, PointDelta
 from fracfem.model.nonlinear import Nonlinear
 from fracfem.model.problem import Problem
@@ -64,6 +65,7 @@ __all__ = [
     "FacetDelta",
     "FiniteVolume",
     "Flux",
+    "FormProblem",
     "Galerkin",
     "GradedL1",
     "Integral",

@@ -16,11 +16,14 @@ from fracfem.adaptivity.loop import Adaptation, checked_goals, degree_for, tol_f
 from fracfem.adaptivity.resolution import warn_if_unresolved
 from fracfem.adaptivity.transfer import moved_quantity
 from fracfem.checks import Array
+from fracfem.forms.system import FormSystem
 from fracfem.integrators.checkpoint import Checkpoint
-from fracfem.integrators.choice import METHOD_EXAMPLE, choose, integrator
+from fracfem.integrators.choice import METHOD_EXAMPLE, integrator
 from fracfem.integrators.interface import Outcome
+from fracfem.model.form_problem import FormProblem, adaptable
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
+from fracfem.results.functional import AnySystem
 from fracfem.results.run_context import RunContext
 from fracfem.results.series import SeriesWriter, series_path
 from fracfem.results.solution import Snapshot, Solution, Stats
@@ -35,7 +38,7 @@ _DEFAULT_TOL = 1e-8
 
 
 def solve(
-    problem: Problem,
+    problem: Problem | FormProblem,
     times: ArrayLike,
     *,
     space: SpaceMethod | None = None,
@@ -52,6 +55,7 @@ def solve(
         problem: What to solve.
         times: When the solution is wanted: a number or a list, each ≥ 0, in any order.
         space: The method in space. With None it is `Galerkin()`, or has the degree that suits `space_tol`.
+            A `FormProblem` has its own space, and takes neither.
         method: The method in time. With None, the default for the problem is used (docs/methods.md).
         tol: The relative L² error in time at each of `times`. The default method meets it, or warns.
             A method given by its steps ignores it. With None it is 1e-8, or follows `space_tol`.
@@ -78,13 +82,12 @@ def solve(
                 "checkpoint cannot go with space_tol, which solves on many meshes. Adapt first, and then "
                 "solve solution.problem with the checkpoint."
             )
-        return _adapted(problem, given, space, method, tol, space_tol, goals, petsc_options)
+        return _adapted(adaptable(problem), given, space, method, tol, space_tol, goals, petsc_options)
     if goals is not None:
         raise ValueError("goals needs space_tol, the relative error that they are to meet.")
-    space = Galerkin() if space is None else space
     tol = _DEFAULT_TOL if tol is None else tol
     job = Job(problem, given, space, method, tol, petsc_options, checkpoint)
-    warn_if_unresolved(job.run.system, given)
+    job.warn_of_coarse_mesh()
     return job.solve()
 
 
@@ -133,10 +136,10 @@ def compute(
 
 
 def evolve(
-    problem: Problem,
+    problem: Problem | FormProblem,
     times: ArrayLike,
     *,
-    space: SpaceMethod = Galerkin(),
+    space: SpaceMethod | None = None,
     method: Method | None = None,
     tol: float = _DEFAULT_TOL,
     petsc_options: Mapping[str, Any] | None = None,
@@ -148,7 +151,7 @@ def evolve(
     Args:
         problem: What to solve.
         times: When the solution is wanted. They must not decrease.
-        space: The method in space.
+        space: The method in space, by default `Galerkin()`.
         method: The method in time, or None for the default.
         tol: The relative L² error in time, as for `solve`.
         petsc_options: Options that override the linear solver.
@@ -167,7 +170,7 @@ def evolve(
         raise ValueError("times must not decrease for evolve. Sort them, or use solve.")
     path = None if write is None else series_path(write)
     job = Job(problem, given, space, method, tol, petsc_options, checkpoint)
-    warn_if_unresolved(job.run.system, given)
+    job.warn_of_coarse_mesh()
     start, states = job.integrator.stream()
     job.run.resumed = start > 0
     writer = SeriesWriter(path, job.run.field_space, job.run.times, start) if path else None
@@ -205,34 +208,43 @@ def _snapshots(
             writer.close()
 
 
+def _system_of(
+    problem: Problem | FormProblem, space: SpaceMethod | None, options: Mapping[str, Any]
+) -> AnySystem:
+    if isinstance(problem, Problem):
+        return System(problem, space or Galerkin(), options)
+    if space is not None:
+        raise ValueError("A FormProblem takes no space=, since its forms have their own. Leave it out.")
+    return FormSystem(problem, options)
+
+
 class Job:
     """One run with its arguments checked and its system assembled, ready for its `integrator`."""
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | FormProblem,
         times: Array,
-        space: SpaceMethod,
+        space: SpaceMethod | None,
         method: Method | None,
         tol: float,
         petsc_options: Mapping[str, Any] | None,
         checkpoint: Checkpoint | PathLike | None = None,
     ) -> None:
         self._started = time.perf_counter()
-        checks.instance("problem", problem, Problem, "a Problem")
-        checks.instance("space", space, SpaceMethod, "Galerkin(), LumpedMass() or FiniteVolume()")
+        checks.instance("problem", problem, Problem | FormProblem, "a Problem or a FormProblem")
+        checks.instance("space", space, SpaceMethod | None, "Galerkin(), LumpedMass() or FiniteVolume()")
         checks.instance("method", method, Method | None, METHOD_EXAMPLE)
         checks.instance("petsc_options", petsc_options, Mapping | None, "a dict, such as {'pc_type': 'lu'}")
         tol = checks.number("tol", tol, above=0, below=1)
         if not isinstance(checkpoint, Checkpoint | None):
             checkpoint = Checkpoint(checkpoint)
-        system = System(problem, space, petsc_options or {})
-        method = choose(method, system, checkpoint)
-        self._solver = partial(compute, method, petsc_options)
+        system = _system_of(problem, space, petsc_options or {})
         self._given = times
         self.work = system.policy.work
-        self.run = RunContext(system, np.unique(times))
+        self.run: RunContext = RunContext(system, np.unique(times))
         self.integrator = integrator(system, method, self.run.times, tol, checkpoint)
+        self._solver = partial(compute, self.integrator.method, petsc_options)
         solver_seconds = self.work.solve_seconds + self.work.factor_seconds
         self._setup_seconds = time.perf_counter() - self._started - solver_seconds
 
@@ -248,12 +260,14 @@ class Job:
         estimator = SpaceErrorEstimator(self._solver, discrete, self.integrator.tol)
         return Solution(self.run, self._given, discrete.trajectory, discrete.stats, estimator)
 
+    def warn_of_coarse_mesh(self) -> None:
+        if isinstance(self.run.system, System):
+            warn_if_unresolved(self.run.system, self._given)
+
     def data_have_changed(self, start: float, end: float) -> bool:
         """Whether the user has changed data that the equation holds from `start` to `end`."""
-        data = self.run.system.data
         record = self.run.record
-        initial = {*data.initial, *data.initial_rate}
-        pieces = [piece for piece in record.pieces if piece not in initial]
+        pieces = [piece for piece in record.pieces if piece.argument not in ("initial", "initial_rate")]
         if record.values_have_changed(pieces):
             return True
         # A stepper calls the functions of time as it goes, and never ahead, so it follows their changes.

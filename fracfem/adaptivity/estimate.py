@@ -13,6 +13,7 @@ from fracfem.adaptivity.singularities import undefined
 from fracfem.checks import Array
 from fracfem.integrators.interface import DECAYED, Equation
 from fracfem.integrators.trajectory import Trajectory
+from fracfem.model.form_problem import adaptable
 from fracfem.model.problem import Problem, data_of, is_linear_and_separable
 from fracfem.model.quantities import Quantity
 from fracfem.parallel import reduce
@@ -20,6 +21,7 @@ from fracfem.results.functional import evaluate
 from fracfem.results.run_context import RunContext
 from fracfem.results.solution import Stats
 from fracfem.space.elements import Galerkin, SpaceMethod
+from fracfem.space.system import System
 
 # At a point mass or an unresolved layer, one more degree reveals only 55 to 75% of the error.
 _MARGIN = 1.8
@@ -56,7 +58,7 @@ def carries_errors(problem: Problem) -> bool:
 class DiscreteSolution(NamedTuple):
     """A solution on one mesh, at one degree."""
 
-    run: RunContext
+    run: RunContext[System]
     trajectory: Trajectory
     stats: Stats
 
@@ -201,6 +203,7 @@ class SpaceErrorEstimator:
     def __call__(self, quantity: Quantity | None) -> Array:
         """At the times of the run."""
         run = self._solution.run
+        adaptable(run.problem, "space_error")
         if quantity is not None:
             self._solution.observe(quantity, run.times)  # It refuses what it cannot observe.
         elif self.of_field is not None:

@@ -76,6 +76,18 @@ def point_load(V: fem.FunctionSpace, name: str, points: Array, weights: Array) -
     return sums.total()
 
 
+def cells_at(mesh: Mesh, name: str, point: Array) -> tuple[Indices, Array]:
+    """This rank's cells that hold a point of shape (1, 3), and the nearest point in each."""
+    which, cells = _candidates(mesh, point)
+    reference, distance = _pull_back(mesh, cells, point[which])
+    inside = np.isfinite(distance)
+    if not reduce(mesh.comm, inside.any()):
+        _refuse_outside(mesh, name, point)
+    return cells[inside].astype(np.int32), geometry.push_forward(
+        mesh, cells[inside], reference[inside, None]
+    )[:, 0]
+
+
 def extremes(mesh: Mesh, density: Density, name: str, points: Array) -> tuple[Array, Array]:
     """The least and the greatest value of a density at each point, over the cells that meet there."""
     if density.uniform is not None:

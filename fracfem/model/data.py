@@ -48,7 +48,7 @@ class Separable:
     breakpoints: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
-        if not callable(self.factor) or isinstance(self.factor, ufl.core.expr.Expr):
+        if not callable(self.factor) or isinstance(self.factor, ufl.core.expr.Expr | ufl.Form):
             raise TypeError(f"factor must be a function of time, such as lambda t: t, not {self.factor!r}.")
         breakpoints = arrays.finite("breakpoints", self.breakpoints).ravel()
         object.__setattr__(self, "breakpoints", tuple(breakpoints.tolist()))
@@ -130,6 +130,11 @@ def frozen(datum: Datum) -> Datum:
     return datum.copy() if isinstance(datum, np.ndarray) else datum
 
 
+def time_factor(argument: str, separable: Separable) -> TimeFactor:
+    rows = tuple(separable.factor.times.tolist()) if isinstance(separable.factor, Table) else ()
+    return TimeFactor(argument, separable.factor, separable.breakpoints + rows)
+
+
 def pieces(
     argument: str,
     datum: Datum,
@@ -169,6 +174,7 @@ def _flatten(piece: Piece, domain: Domain, shape: Shape) -> Iterator[Piece]:
     """The non-zero summands. `shape` is that of the vectors or matrices that the datum may hold, or ()."""
     argument = piece.argument
     value = piece.value
+    input_hints.refuse_form(argument, value)
     input_hints.refuse_table(argument, value, domain.regions)
     if isinstance(value, Real | np.ndarray) or _is_array_of_numbers(value, shape):
         array = arrays.finite(argument, value)
@@ -187,9 +193,9 @@ def _flatten(piece: Piece, domain: Domain, shape: Shape) -> Iterator[Piece]:
             raise TypeError(
                 f"{argument} has a Separable or a Table inside a Separable. Multiply their factors."
             )
-        rows = tuple(value.factor.times.tolist()) if isinstance(value.factor, Table) else ()
-        factor = TimeFactor(argument, value.factor, value.breakpoints + rows)
-        yield from _flatten(replace(piece, value=value.datum, factor=factor), domain, shape)
+        yield from _flatten(
+            replace(piece, value=value.datum, factor=time_factor(argument, value)), domain, shape
+        )
     elif isinstance(value, ufl.core.expr.Expr):
         meshes = ufl.domain.extract_domains(value)
         if any(mesh != domain.mesh.ufl_domain() for mesh in meshes):

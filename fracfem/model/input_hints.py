@@ -5,6 +5,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
+from dolfinx import fem
 
 from fracfem import diagnostics
 from fracfem.geometry.groups import UnknownGroupError
@@ -43,6 +45,17 @@ def refuse_matrix_of_other_size(argument: str, rows: Sequence[Any], shape: tuple
     mirrored = [(rows[i][j], rows[j][i]) for i in range(size) for j in range(i)]
     if all(a is b or (isinstance(a, Real) and isinstance(b, Real) and a == b) for a, b in mirrored):
         raise ValueError(f"{argument} must be scalar or of shape {shape}, not of shape {(size, size)}.")
+
+
+def refuse_form(argument: str, value: Any) -> None:
+    """It also looks into a list, since that is how DOLFINx takes its conditions."""
+    for each in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(each, ufl.BaseForm | fem.Form | fem.DirichletBC) and not isinstance(each, fem.Function):
+            kind = "a dirichletbc" if isinstance(each, fem.DirichletBC) else "a form"
+            raise TypeError(
+                f"{argument} is {kind}, but a Problem builds its own from coefficients and data. Use "
+                "FormProblem for your own forms and conditions."
+            )
 
 
 def refuse_table(argument: str, datum: Any, regions: Container[Any]) -> None:

@@ -1,7 +1,7 @@
 """The problem: an equation, its data and its boundary conditions."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from itertools import combinations, product
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import has_type
 from fracfem import checks
 from fracfem.geometry.domain import Domain, Name
 from fracfem.laplace.derivative import Derivative
+from fracfem.model import input_hints
 from fracfem.model.boundary import Condition, Dirichlet, Neumann, Robin
 from fracfem.model.data import Datum, Piece, frozen, pieces
 from fracfem.model.nonlinear import Nonlinear
@@ -127,6 +128,8 @@ class Problem:
     _data: Data = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
+        for each in fields(self):
+            input_hints.refuse_form(each.name, getattr(self, each.name, None))
         if isinstance(self.domain, Mesh):
             object.__setattr__(self, "domain", Domain(self.domain))
         checks.instance("domain", self.domain, Domain, "a Domain, such as unit_square(32)")

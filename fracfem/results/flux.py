@@ -47,6 +47,8 @@ class FluxObserver(Observer):
     (theory, eq. 6.1 and 6.2).
     """
 
+    _system: System
+
     def __init__(self, system: System, name: Name | None, record: DataRecord) -> None:
         super().__init__(system)
         data = system.data

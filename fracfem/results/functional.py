@@ -6,11 +6,14 @@ from functools import partial
 import numpy as np
 
 from fracfem.checks import Array
+from fracfem.forms.system import FormSystem
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.forcing import Forcing
 from fracfem.space.system import System
+
+type AnySystem = System | FormSystem
 
 
 def contract(weights: Array, forcing: Forcing) -> Forcing:
@@ -23,7 +26,7 @@ def sample(scalar: Forcing, times: Array) -> Array:
     return np.array([scalar.at(t)[0] for t in times]) if scalar else np.zeros(len(times))
 
 
-def evaluate(system: System, trajectory: Trajectory, weights: Array, times: Array) -> Array:
+def evaluate(system: AnySystem, trajectory: Trajectory, weights: Array, times: Array) -> Array:
     """`weights · u(t)`, for weights on all dofs."""
     return trajectory.pair(weights[system.free], times) + sample(contract(weights, system.lifting), times)
 
@@ -38,7 +41,7 @@ class Observer:
 
     dual_lifting: Array | float = 0.0
 
-    def __init__(self, system: System, *steady_weights: Array) -> None:
+    def __init__(self, system: AnySystem, *steady_weights: Array) -> None:
         """A subclass whose weights vary in time gives none here, and overrides `weights`."""
         self._system = system
         self._steady_weights = steady_weights

@@ -55,7 +55,7 @@ class NodalValues:
         self.space = V
         self._equispaced = None
         self._expression = None
-        if not _is_scalar_lagrange(V):
+        if not is_scalar_lagrange(V):
             self.space = fem.functionspace(V.mesh, enclosing_element(V))
             # An Expression maps the basis as the user's forms do. DOLFINx's interpolation from one space to
             # another is not defined for mixed spaces, nor for Piola maps on a manifold.
@@ -135,7 +135,7 @@ def _is_continuous(element: Any) -> bool:
     )
 
 
-def _is_scalar_lagrange(V: fem.FunctionSpace) -> bool:
+def is_scalar_lagrange(V: fem.FunctionSpace) -> bool:
     """Whether the degrees of freedom are values at nodes, which up to degree 2 must be equispaced."""
     element = V.ufl_element()
     if element.is_mixed or V.value_shape or element.element_family != basix.ElementFamily.P:

@@ -3,6 +3,7 @@
 from numbers import Real
 
 import numpy as np
+import ufl
 
 from fracfem import checks, diagnostics
 from fracfem.assembly.forms import integral, product
@@ -11,6 +12,7 @@ from fracfem.assembly.locate import embedded, extremes, point_load
 from fracfem.assembly.supports import Support
 from fracfem.assembly.vectors import assemble
 from fracfem.checks import Array
+from fracfem.forms.system import FormSystem
 from fracfem.geometry.domain import Name
 from fracfem.geometry.mesh_checks import check_boundary, check_region
 from fracfem.integrators.interface import Equation
@@ -28,7 +30,8 @@ from fracfem.model.quantities import (
 )
 from fracfem.parallel import reduce
 from fracfem.results.flux import EffluentObserver, FluxObserver
-from fracfem.results.functional import Observer
+from fracfem.results.form_observers import form_observer_of
+from fracfem.results.functional import AnySystem, Observer
 from fracfem.space.data_record import DataRecord
 from fracfem.space.system import System
 
@@ -36,15 +39,21 @@ from fracfem.space.system import System
 _CANCELLED = 1e-12
 
 
-def observer_of(system: System, quantity: Quantity, record: DataRecord) -> Observer:
+def observer_of(system: AnySystem, quantity: Quantity, record: DataRecord) -> Observer:
     """It serves any time within the span of the record."""
-    kinds = "Probe, Integral, Average, Released, Flux, Effluent or MeanSquaredDisplacement"
-    checks.instance("quantity", quantity, Quantity, kinds)
     if record.nodes_have_moved():
         diagnostics.warn(
             f"The mesh's nodes have moved since the solve, so {type(quantity).__name__} takes the old values "
             "in new places. Observe before moving them, or solve again."
         )
+    if isinstance(system, FormSystem):
+        return form_observer_of(system, quantity)
+    if isinstance(quantity, ufl.Form):
+        raise TypeError(
+            "A form is a quantity only of a FormProblem. For a Problem, use Integral(weight=...)."
+        )
+    kinds = "Probe, Integral, Average, Released, Flux, Effluent or MeanSquaredDisplacement"
+    checks.instance("quantity", quantity, Quantity, kinds)
     observer = _build(system, quantity, record)
     if isinstance(quantity, Flux) and quantity.boundary is not None:
         check_boundary(system.domain, quantity.boundary)
@@ -76,7 +85,8 @@ def _build(system: System, quantity: Quantity, record: DataRecord) -> Observer:
 
 def holds_user_data(quantity: Quantity) -> bool:
     """Whether its weight is an object that the user may change, so that its observer must not be kept."""
-    return isinstance(quantity, Integral | Average) and not isinstance(quantity.weight, Real)
+    has_weight = isinstance(quantity, Integral | Average) and not isinstance(quantity.weight, Real)
+    return has_weight or isinstance(quantity, ufl.Form)
 
 
 def _probe_weights(system: System, probe: Probe) -> Array:

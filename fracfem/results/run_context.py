@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -10,31 +11,28 @@ from fracfem.checks import Array
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.data import Piece
 from fracfem.model.quantities import Quantity
-from fracfem.results.functional import Observer
+from fracfem.results.functional import AnySystem, Observer
 from fracfem.results.observers import holds_user_data, observer_of
 from fracfem.results.tables import GrowingTables
 from fracfem.space.data_record import DataRecord
-from fracfem.space.system import System
 
 # Each observer holds a vector, so the oldest gives way beyond this number.
 _MOST_OBSERVERS = 32
 
 
-class RunContext:
+class RunContext[S: AnySystem]:
     """Turns the states of a run into fields and quantities, from the data as that run read them.
 
-    `Solution`, `Snapshot` and the series know the system only through this class. It needs the system's
-    `problem`, `domain`, `comm`, `field_space`, `initial`, `function`, `read_by_fields` and `read_by_steps`,
-    a `DataRecord` of its problem, and `observer_of` for its quantities.
+    `Solution`, `Snapshot` and the series know the system only through this class.
 
     Attributes:
         times: The output times, which increase strictly.
         resumed: Whether the run has continued from a checkpoint.
     """
 
-    def __init__(self, system: System, times: Array) -> None:
+    def __init__(self, system: S, times: Array) -> None:
         self.system = system
-        self.problem = system.problem
+        self.problem: Any = system.problem
         self.domain = system.domain
         self.comm = system.comm
         self.times = times

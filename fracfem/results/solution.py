@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
@@ -121,7 +121,8 @@ class Solution:
         """A quantity at each of `times`, the same on every rank.
 
         Args:
-            quantity: What to observe, such as `Integral()` or `Flux("left")`.
+            quantity: What to observe, such as `Integral()` or `Flux("left")`. For a `FormProblem` it may be
+                any linear UFL form, and `Probe`, `Integral` and `Average` give all components on a last axis.
 
         Example:
             >>> solution = ff.solve(ff.Problem(ff.unit_interval(32), ff.Caputo(0.5), initial=1), [0.01, 1])
@@ -158,8 +159,8 @@ class Solution:
             >>> solution.to_csv("mass.csv", {"mass": ff.Integral()}).read_text().split()[0]
             't,mass'
         """
-        columns = tables.named(quantities)
-        rows = np.column_stack([self.times, *map(self.observe, columns.values())]).tolist()
+        columns = tables.observed(quantities, self.observe)
+        rows = np.column_stack([self.times, *columns.values()]).tolist()
         on_root(self._run.comm, lambda: tables.write_csv(Path(path), ["t", *columns], rows))
         return Path(path)
 
@@ -251,7 +252,7 @@ class Solution:
         comm = self._run.comm
         with collective(comm):  # Rank 0 alone may have axes.
             frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(self.times)
-        curves = {name: self.observe(each) for name, each in tables.named(quantities).items()}
+        curves = tables.observed(quantities, self.observe)
         if not curves:
             raise ValueError("quantities must hold at least one quantity.")
         return charts.deliver(comm, path, lambda: charts.draw_curves(frame, self.times, curves))
@@ -282,18 +283,22 @@ class Snapshot:
         self._trajectory = Samples(run.comm, np.array([t]), state[None])
         self.u = run.field(self._trajectory, t)
 
-    def observe(self, quantity: Quantity) -> float:
+    def observe(self, quantity: Quantity) -> Any:
         """A quantity at this time, the same on every rank.
 
         Args:
-            quantity: What to observe.
+            quantity: What to observe. It gives a float, or an array if u has several components.
 
         Example:
             >>> problem = ff.Problem(ff.unit_interval(32), ff.Caputo(0.5), initial=1)
             >>> [round(snapshot.observe(ff.Probe(0.5)), 3) for snapshot in ff.evolve(problem, 1)]
             [0.07]
         """
-        return float(self._run.observe(quantity, self._trajectory, np.array([self.t]))[0])
+        value = self._observe(quantity)[0]
+        return value if value.ndim else float(value)
+
+    def _observe(self, quantity: Quantity) -> Array:
+        return self._run.observe(quantity, self._trajectory, np.array([self.t]))
 
     def to_csv(self, path: str | os.PathLike[str], quantities: tables.Columns) -> Path:
         """Add one row to a table. Returns the path.
@@ -312,7 +317,7 @@ class Snapshot:
         """
         run = self._run
         path = Path(path)
-        columns = tables.named(quantities)
-        row = [self.t, *map(self.observe, columns.values())]
+        columns = tables.observed(quantities, self._observe)
+        row = [self.t, *(float(values[0]) for values in columns.values())]
         on_root(run.comm, lambda: run.tables.add_row(path, columns, row, run.resumed))
         return path

@@ -3,9 +3,12 @@
 import csv
 import io
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 
+import ufl
+
+from fracfem.checks import Array
 from fracfem.files import append, write_file
 from fracfem.model.quantities import Quantity
 from fracfem.results.observers import holds_user_data
@@ -20,13 +23,22 @@ def named(quantities: Columns) -> dict[str, Quantity]:
         return dict(quantities)
     columns: dict[str, Quantity] = {}
     for quantity in quantities if isinstance(quantities, Sequence) else [quantities]:
-        name = repr(quantity)
+        name = stem = "form" if isinstance(quantity, ufl.Form) else repr(quantity)
         count = 1
         # Weights that are functions may differ, though they are shown alike.
         while holds_user_data(quantity) and columns.get(name, quantity) is not quantity:
             count += 1
-            name = f"{quantity!r} {count}"
+            name = f"{stem} {count}"
         columns[name] = quantity
+    return columns
+
+
+def observed(quantities: Columns, observe: Callable[[Quantity], Array]) -> dict[str, Array]:
+    """The values in time of each quantity, by name. One with several components gets a column for each."""
+    columns: dict[str, Array] = {}
+    for name, quantity in named(quantities).items():
+        values = observe(quantity)
+        columns |= {name: values} if values.ndim == 1 else {f"{name}[{i}]": v for i, v in enumerate(values.T)}
     return columns
 
 

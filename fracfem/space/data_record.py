@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_constants
 
 from fracfem.assembly.data_trace import weighted_sum, where_assembled
@@ -22,6 +23,7 @@ from fracfem.geometry.cells import fingerprint
 from fracfem.laplace.table import Table
 from fracfem.laplace.time_factor import TimeFactor
 from fracfem.model.data import Piece
+from fracfem.model.form_problem import FormProblem, forms_of
 from fracfem.model.problem import Problem, data_of
 from fracfem.parallel import collective, reduce
 from fracfem.space.elements import new_field
@@ -111,12 +113,13 @@ class DataRecord:
         pieces: All the summands of the data, and the `others` that were given.
     """
 
-    def __init__(self, problem: Problem, times: Array, others: Iterable[Piece] = ()) -> None:
+    def __init__(self, problem: Problem | FormProblem, times: Array, others: Iterable[Piece] = ()) -> None:
         self._problem = problem
         self._comm = problem.domain.comm
         self._nodes = fingerprint(problem.domain.mesh)
         self.times = times
-        self.pieces = [*data_of(problem).all_pieces, *others]
+        own = data_of(problem).all_pieces if isinstance(problem, Problem) else forms_of(problem).pieces
+        self.pieces = [*own, *others]
         self._functions: dict[Piece | TimeFactor, _SampledFunction | _TracedExpression] = {}
         self._arrays: dict[Piece, dict[Any, Array]] = {}
         for piece in self.pieces:
@@ -129,7 +132,10 @@ class DataRecord:
 
     def _record_value(self, piece: Piece) -> None:
         domain = self._problem.domain
-        if piece.is_ufl:
+        if isinstance(piece.value, fem.DirichletBC):
+            values = piece.value.g
+            self._arrays[piece] = {piece.value: values.value if hasattr(values, "value") else values.x.array}
+        elif piece.is_ufl or isinstance(piece.value, ufl.Form):
             self._arrays[piece] = _arrays(piece.value)
         elif piece.is_nonlinear:
             u = new_field(domain, 1)
@@ -138,6 +144,7 @@ class DataRecord:
             self._functions[piece] = traced
             self._arrays[piece] = _arrays(traced.expression)
         elif callable(piece.value.weight if piece.is_measure else piece.value):
+            assert isinstance(self._problem, Problem)
             points, weights = where_assembled(domain, data_of(self._problem), piece)
             total = partial(weighted_sum, piece, points, weights, domain.mesh.geometry.dim)
             times = _sample_times(self.times, _FIELD_SAMPLES) if piece.takes_time else np.zeros(1)

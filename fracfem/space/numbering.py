@@ -49,18 +49,18 @@ def _by_position(space: Discretisation) -> Indices:
     gdim = mesh.geometry.dim
     parts = space.comm.gather(space.V.tabulate_dof_coordinates()[space.free, :gdim])
     x = np.vstack(parts) if parts else np.zeros((0, gdim))
-    places = _levels(x)
+    places = levels(x)
     order = np.lexsort(places.T[::-1])
     is_tied = not np.diff(places[order], axis=0).any(axis=1).all()
     if space.comm.bcast(is_tied):
         centres = nodes(mesh, owned_cells(mesh)).mean(axis=1)[:, None, :gdim]
-        surroundings = _levels(_over_cells(space, centres, np.add, 0.0))
+        surroundings = levels(_over_cells(space, centres, np.add, 0.0))
         # The coordinates themselves come last, for cells so small that even their centres are one.
         order = np.lexsort(np.c_[places, surroundings, x].T[::-1])
     return order
 
 
-def _levels(values: Array) -> Indices:
+def levels(values: Array) -> Indices:
     """The rank of each value in its column, where values that differ by rounding share one."""
     order = np.argsort(values, axis=0)
     ascending = np.take_along_axis(values, order, axis=0)

@@ -72,7 +72,7 @@ def _ritz(space: Discretisation, pieces: Sequence[Piece], boundary_values: Array
         assemble_into(energy, integral(product, [], [space.V] * 2, cells, weights), add=True)
         load += assemble(integral(product, [v], [space.V], cells, weights))
     rhs = load - energy @ boundary_values
-    solver = ShiftedSolver(space.policy, space.mass, solves=1).prepare(0.0, space.restrict(energy))
+    solver = ShiftedSolver(space.policy, [space.mass], solves=1).prepare(0.0, space.restrict(energy))
     return solver.solve(rhs[space.free])
 
 

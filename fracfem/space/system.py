@@ -57,6 +57,9 @@ class System(Discretisation, SemidiscreteSystem):
         self.structure = Structure(
             is_steady=not self.stiffness.varies,
             is_symmetric=self.stiffness.is_symmetric,
+            has_regular_mass=True,
+            has_definite_mass=True,
+            is_dissipative=True,
             annihilates_constants=self.rows is None and self.stiffness.only_transports,
             has_maximum_principle=True,
             spectrum=SpectrumBounds(*self.spectrum, self.stiffness.advection_rate),

@@ -1,0 +1,136 @@
+"""The matrices of a `FormProblem` on its free dofs. All that is stated of them has been tested."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from fracfem.algebra.matrix import Matrix
+from fracfem.algebra.policy import SolverPolicy
+from fracfem.algebra.properties import is_semidefinite, is_symmetric, multiple_of
+from fracfem.forms.assembler import MatrixAssembler
+from fracfem.forms.conditions import dirichlet_values
+from fracfem.forms.inertia import full_terms
+from fracfem.forms.mass_inverse import MassInverse
+from fracfem.forms.spectrum import spectrum_bounds
+from fracfem.laplace.time_factor import TimeFactor
+from fracfem.model.form_problem import Forms
+from fracfem.parallel import collective, lasting
+from fracfem.semidiscrete.system import Structure
+from fracfem.space.prolongation import prolongation
+
+
+class FormDiscretisation:
+    """What is called full acts on all dofs, and the rest on the `free` ones.
+
+    Attributes:
+        full_stiffness: The matrices that sum to K, each with its time factor or None.
+        gram_multiple: The c with `M = c G`, for the matrix G of the plain L² product, if there is one.
+    """
+
+    def __init__(self, forms: Forms, petsc_options: Mapping[str, Any]) -> None:
+        self.V = forms.space
+        self.comm = lasting(self.V.mesh.comm)
+        fixed, self.boundary_values = dirichlet_values(self.V, forms.bcs)
+        self.free = np.flatnonzero(~fixed)
+        self.size = len(self.free)
+        self.global_size = self.comm.allreduce(self.size)
+        if self.global_size == 0:
+            raise ValueError("bcs fixes every dof of this space. Use a finer mesh.")
+        assemble = MatrixAssembler(forms)
+        self.full_gram = assemble.gram
+        self.rows = None
+        if self.global_size < self.full_gram.mat.size[0]:
+            rows = (self.free + self.full_gram.mat.owner_range[0]).astype(PETSc.IntType)
+            self.rows = PETSc.IS().createGeneral(rows, self.comm)
+
+        self.full_terms = full_terms(forms, assemble, self.comm)
+        self.full_mass = _sum([term.mass for term in self.full_terms])
+        self.derivative = sum(
+            (term.derivative for term in self.full_terms[1:]), self.full_terms[0].derivative
+        )
+        self.masses = [term.mass.restricted(self.rows) for term in self.full_terms]
+        self.mass = _sum(self.masses)
+        self.gram_multiple = multiple_of(self.full_mass, self.full_gram)
+
+        by_factor: dict[TimeFactor | None, list[Matrix]] = {}
+        for piece in forms.stiffness:
+            by_factor.setdefault(piece.factor, []).append(assemble("stiffness", piece.value))
+        self.full_stiffness = [(factor, _sum(matrices)) for factor, matrices in by_factor.items()]
+        self._parts = [(factor, matrix.restricted(self.rows)) for factor, matrix in self.full_stiffness]
+        self._varies = any(by_factor)
+        self._stiffness = self._parts[0][1] if self._parts and not self._varies else self.mass.blank()
+        self._time = np.nan
+        self._examine(
+            forms, petsc_options, is_scalar=not assemble.joins_cells and _is_scalar_and_continuous(self.V)
+        )
+
+    def stiffness_at(self, t: float) -> Matrix:
+        if self._varies and t != self._time:
+            with collective(self.comm):
+                terms = [(factor(t) if factor else 1.0, matrix) for factor, matrix in self._parts]
+            self._stiffness.set_sum(*terms)
+            self._time = t
+        return self._stiffness
+
+    def _examine(self, forms: Forms, petsc_options: Mapping[str, Any], is_scalar: bool) -> None:
+        """Find the `structure`, and with it the `policy` of the linear solvers (theory, section 8.2)."""
+        dim = self.V.mesh.topology.dim
+        from_degree_1 = cache(partial(prolongation, self.V, self.free))
+        policy = SolverPolicy(
+            self.comm, dim, self.global_size, False, petsc_options, False, from_degree_1, False
+        )
+        self.solve_mass = MassInverse(self.mass, policy, is_gram=self.gram_multiple is not None)
+        policy = replace(policy, is_scalar_elliptic=is_scalar and self.solve_mass.is_regular)
+
+        others = self.masses if len(self.masses) > 1 else []
+        has_definite_masses = self.solve_mass.is_definite and all(
+            is_symmetric(mass) and is_semidefinite(mass, policy) for mass in others
+        )
+        has_symmetric_stiffness = all(is_symmetric(matrix) for _, matrix in self._parts)
+        # A time factor may have either sign, so K(t) is not known to be semidefinite.
+        is_accretive = has_definite_masses and not self._varies
+        if is_accretive:
+            stiffness = self._stiffness
+            symmetric_part = (
+                stiffness if has_symmetric_stiffness else _sum([stiffness, stiffness.transposed()])
+            )
+            is_accretive = is_semidefinite(symmetric_part, policy)
+        is_definite = is_accretive and has_symmetric_stiffness
+        is_linear = forms.reaction is None
+        self.policy = replace(
+            policy, symmetric=is_definite, is_scalar_elliptic=policy.is_scalar_elliptic and is_accretive
+        )
+        spectrum = None
+        if is_definite and is_linear and len(self.masses) == 1:
+            is_near_diagonal = is_scalar and self.gram_multiple is not None
+            spectrum = spectrum_bounds(
+                self._stiffness, self.mass, None if is_near_diagonal else self.solve_mass
+            )
+        self.structure = Structure(
+            is_steady=not self._varies,
+            is_symmetric=has_definite_masses and has_symmetric_stiffness,
+            has_regular_mass=self.solve_mass.is_regular,
+            has_definite_mass=self.solve_mass.is_definite,
+            is_dissipative=is_linear
+            and (is_definite or (is_accretive and self.derivative.highest_order <= 1)),
+            spectrum=spectrum,
+        )
+
+
+def _sum(matrices: Sequence[Matrix]) -> Matrix:
+    if len(matrices) == 1:
+        return matrices[0]
+    return matrices[0].blank().set_sum(*((1.0, matrix) for matrix in matrices))
+
+
+def _is_scalar_and_continuous(V: fem.FunctionSpace) -> bool:
+    element = V.ufl_element()
+    if element.is_mixed or element.is_quadrature or V.value_shape:
+        return False
+    return element.element_family == basix.ElementFamily.P and not element.discontinuous

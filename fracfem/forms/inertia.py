@@ -1,0 +1,104 @@
+"""The terms `φ_j(∂_t)(M_j u − m_j)` on all dofs, merged wherever that leaves the equation as it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from fracfem.algebra.matrix import Matrix
+from fracfem.algebra.properties import multiple_of
+from fracfem.assembly.vectors import owned_size
+from fracfem.checks import Array
+from fracfem.forms.assembler import MatrixAssembler, require_finite, vector_of
+from fracfem.laplace.derivative import Derivative
+from fracfem.model.form_problem import Forms, InitialData
+from fracfem.parallel import collective, reduce
+
+# Moments that differ by this fraction of the largest differ only by rounding.
+_SAME_MOMENTS = 1e-14
+
+
+@dataclass(frozen=True)
+class FullTerm:
+    """`moments` is `M u₀`. `rate_moments` is `M u′(0)`, or None if the derivative has no order above 1."""
+
+    derivative: Derivative
+    mass: Matrix
+    moments: Array
+    rate_moments: Array | None
+
+
+def own_values(name: str, function: fem.Function) -> Array:
+    values = function.x.array[: owned_size(function.function_space)].copy()
+    with collective(function.function_space.mesh.comm):
+        require_finite(name, values)
+    return values
+
+
+def full_terms(forms: Forms, assemble: MatrixAssembler, comm: MPI.Comm) -> list[FullTerm]:
+    """Every method takes one term, so two are merged if they share their derivative or their mass."""
+    terms: list[FullTerm] = []
+    for j, (derivative, form) in enumerate(zip(forms.derivatives, forms.masses, strict=True)):
+        mass = assemble("mass", form)
+        moments = _moments("initial", forms.initial, j, mass)
+        is_wave = derivative.highest_order > 1
+        rate_moments = _moments("initial_rate", forms.initial_rate, j, mass) if is_wave else None
+        new = FullTerm(derivative, mass, moments, rate_moments)
+        for index, old in enumerate(terms):
+            if merged := _with_one_derivative(old, new) or _with_one_mass(old, new, comm):
+                terms[index] = merged
+                break
+        else:
+            terms.append(new)
+    return terms
+
+
+def leading_term(terms: Sequence[FullTerm]) -> FullTerm:
+    """In each row, the term of the highest order that has a mass there. It alone decides how u jumps."""
+    first, *others = sorted(terms, key=lambda term: -term.derivative.highest_order)
+    for term in others:
+        is_open = first.mass.row_maxima() == 0
+        mass = term.mass.with_scaled_rows(is_open.astype(float))
+        first = replace(
+            first,
+            mass=mass.blank().set_sum((1.0, first.mass), (1.0, mass)),
+            moments=np.where(is_open, term.moments, first.moments),
+        )
+    return first
+
+
+def _moments(name: str, data: InitialData, j: int, mass: Matrix) -> Array:
+    if isinstance(data, fem.Function):
+        return mass @ own_values(name, data)
+    return np.zeros(mass.mat.local_size[0]) if data[j] is None else vector_of(name, data[j])
+
+
+def _with_one_derivative(first: FullTerm, second: FullTerm) -> FullTerm | None:
+    if first.derivative.terms != second.derivative.terms:
+        return None
+    mass = first.mass.blank().set_sum((1.0, first.mass), (1.0, second.mass))
+    rates = first.rate_moments
+    if rates is not None and second.rate_moments is not None:
+        rates = rates + second.rate_moments
+    return FullTerm(first.derivative, mass, first.moments + second.moments, rates)
+
+
+def _with_one_mass(first: FullTerm, second: FullTerm, comm: MPI.Comm) -> FullTerm | None:
+    factor = multiple_of(second.mass, first.mass)
+    if factor is None or not _are_same(first.moments, second.moments / factor, comm):
+        return None
+    merged = replace(first, derivative=first.derivative + factor * second.derivative)
+    if second.rate_moments is None:
+        return merged
+    rates = second.rate_moments / factor
+    if first.rate_moments is None or _are_same(first.rate_moments, rates, comm):
+        return replace(merged, rate_moments=rates)
+    return None
+
+
+def _are_same(first: Array, second: Array, comm: MPI.Comm) -> bool:
+    gap, size = reduce(comm, np.abs([first - second, first]).max(axis=1, initial=0), MPI.MAX)
+    return bool(gap <= _SAME_MOMENTS * size)

@@ -1,0 +1,58 @@
+"""The user's nonlinear form, and its Jacobian."""
+
+from functools import lru_cache
+
+import numpy as np
+import ufl
+
+from fracfem.algebra.matrix import Matrix
+from fracfem.algebra.profiling import logged
+from fracfem.assembly.matrices import assemble_into
+from fracfem.assembly.vectors import assemble, assign
+from fracfem.checks import Array
+from fracfem.forms.assembler import compiled, jacobian_of
+from fracfem.forms.discretisation import FormDiscretisation
+from fracfem.model.form_problem import Forms
+from fracfem.semidiscrete.forcing import Forcing
+
+# Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
+_REMEMBERED_TIMES = 20
+
+
+class FormReaction:
+    """`R(w, t)` is the form at `u = w + lifting(t)`. Nothing is known of its Jacobian."""
+
+    name = "a reaction"
+    is_symmetric = False
+
+    def __init__(self, forms: Forms, space: FormDiscretisation, lifting: Forcing) -> None:
+        self._u = forms.unknown.copy()  # Several runs of one problem may be under way at a time.
+        self._free = space.free
+        self._rows = space.rows
+        self._lifted = lru_cache(_REMEMBERED_TIMES)(lifting.at)
+        form = ufl.replace(forms.reaction, {forms.unknown: self._u})
+        self._form = compiled("reaction", form)
+        self._jacobian = compiled("reaction", jacobian_of(form, self._u))
+        self._full_tangent = space.full_mass.blank()
+        self._tangent = self._full_tangent.restricted(self._rows)
+        self.slopes = np.zeros(space.size)
+
+    def _values(self, w: Array, t: float) -> Array:
+        values = self._lifted(t).copy()
+        values[self._free] += w
+        return values
+
+    def free_values(self, w: Array, t: float) -> Array:
+        return self._values(w, t)[self._free]
+
+    @logged("Assembly")
+    def vector(self, w: Array, t: float, beside: Array | None = None) -> Array:
+        assign(self._u, self._values(w, t))
+        return assemble(self._form)[self._free]
+
+    def tangent(self, w: Array, t: float) -> Matrix:
+        assign(self._u, self._values(w, t))
+        return assemble_into(self._full_tangent, self._jacobian).restricted(self._rows, reuse=self._tangent)
+
+    def require_admissible(self, w: Array, t: float) -> None:
+        """A form does not tell which states are ill-posed."""
