@@ -18,9 +18,10 @@ from fracfem.fitting.problem_family import Family
 from fracfem.fitting.result import Fit, FitStats, FittedModel
 from fracfem.fitting.search import Optimum, search
 from fracfem.fitting.uncertainty import Linearisation
+from fracfem.model.form_problem import FormProblem, adaptable
 from fracfem.model.problem import Problem
 from fracfem.schemes.method import Method
-from fracfem.space.elements import Galerkin, SpaceMethod
+from fracfem.space.elements import SpaceMethod
 
 type PerCurve = ArrayLike | Mapping[str, ArrayLike]
 
@@ -31,7 +32,7 @@ _MOST_SEARCHES = 5
 
 
 def fit(
-    problem: Problem | Callable[..., Problem],
+    problem: Problem | Callable[..., Problem | FormProblem],
     times: PerCurve,
     data: PerCurve,
     *,
@@ -48,7 +49,7 @@ def fit(
     """Minimise `Σ ((amplitude · observed + offset − data) / sigma)²`, from the problem's own values.
 
     Args:
-        problem: A `Problem`, or a function that takes parameters by name and builds one.
+        problem: A `Problem`, or a function that takes parameters by name and builds one, or a `FormProblem`.
         times: The times of the data. With several curves, there may be one array for each.
         data: The measured values. With several curves in `observe`, a list or a dict of them.
         observe: What was measured: a quantity, or a function that maps a `Solution` to a value for each of
@@ -84,13 +85,13 @@ def fit(
         raise ValueError(f"{count} data are too few, or all at t = 0, to fit {unknowns} parameters.")
     tol = checks.number("tol", tol, above=0, below=1)
     if space_tol is None:
-        settings = Settings(Galerkin() if space is None else space, method, tol, petsc_options)
+        settings = Settings(space, method, tol, petsc_options)
         objective, optimum = _search_on_one_mesh(family, measured, settings)
         is_resolved = False
     else:
         space_tol = checks.number("space_tol", space_tol, above=0, below=1)
         if space is None:
-            space = degree_for(space_tol, family.build(family.starts).domain.mesh.topology.dim)
+            space = degree_for(space_tol, adaptable(family.build(family.starts)).domain.mesh.topology.dim)
         settings = Settings(space, method, tol_for(space_tol, tol, has_goals=True), petsc_options)
         adapted = AdaptedFamily(family, measured, settings)
         objective, optimum = _search_on_finer_meshes(adapted, measured, settings, space_tol)
@@ -99,7 +100,7 @@ def fit(
     linearised.warn()
     fitted_problem = objective.family.build(objective.values(optimum.x))
     model = FittedModel.of(fitted_problem, settings, linearised.trial.linear, measured)
-    if not is_resolved:
+    if not is_resolved and isinstance(fitted_problem, Problem):
         check_mesh(objective, linearised, model)
     return _result(objective, linearised, model, time.perf_counter() - started)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike, NDArray
 
 from fracfem import arrays, diagnostics
@@ -14,7 +15,7 @@ from fracfem.model.quantities import Quantity
 from fracfem.results.solution import Solution
 
 type Form = Literal["one", "list", "dict"]
-type Observable = Quantity | Callable[[Solution], ArrayLike]
+type Observable = Quantity | ufl.Form | Callable[[Solution], ArrayLike]
 type Observe = Observable | Sequence[Observable] | Mapping[str, Observable]
 
 
@@ -29,8 +30,14 @@ class Curve(NamedTuple):
         """Its values at some of the solution's times, which are all that a function gets to see."""
         solution = copy.copy(solution)
         solution.times = times
-        if isinstance(self.observable, Quantity):
-            return solution.observe(self.observable)
+        if isinstance(self.observable, Quantity | ufl.Form):
+            values = solution.observe(self.observable)
+            if values.ndim > 1:
+                raise ValueError(
+                    f"{self.name} has {values.shape[1]} components, but a curve has one. Observe a linear "
+                    "form, or a function such as lambda solution: solution.observe(quantity)[:, 0]."
+                )
+            return values
         values = arrays.read("What observe returns", self.observable(solution))
         if values.shape != solution.times.shape:
             raise ValueError(

@@ -22,6 +22,7 @@ from fracfem.fitting.problem_family import Family
 from fracfem.fitting.result import FittedModel
 from fracfem.fitting.uncertainty import Linearisation
 from fracfem.geometry.refinement import Refined
+from fracfem.model.form_problem import adaptable
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
 from fracfem.solve import compute
@@ -62,9 +63,10 @@ class AdaptedFamily:
     def adapt(self, values: Values, space_tol: float) -> tuple[bool, list[diagnostics.Diagnostic]]:
         """Tells whether the mesh has changed, and what there is to warn of."""
         settings = self._settings
-        problem = self._given.build(values)
+        problem = adaptable(self._given.build(values))
         solver = partial(compute, settings.method, settings.petsc_options)
-        loop = Adaptation(solver, problem, self._times, settings.space, settings.tol, space_tol, self._goals)
+        space = settings.space or Galerkin()
+        loop = Adaptation(solver, problem, self._times, space, settings.tol, space_tol, self._goals)
         start = self._mesh and self._mesh.on(problem.domain)
         with diagnostics.collecting() as caught:
             mesh = loop.run(start).mesh
@@ -90,7 +92,7 @@ def check_mesh(objective: Objective, linearised: Linearisation, model: FittedMod
     if misfit <= _OWN_DATA * size:
         return
     # In 1D the degree p + 2 is cheap, and p + 1 may give the same solution as p (theory, section 7).
-    degree = settings.space.degree + 1 + (model.problem.domain.mesh.topology.dim == 1)
+    degree = (settings.space or Galerkin()).degree + 1 + (model.problem.domain.mesh.topology.dim == 1)
     scatter = misfit / (size * np.sqrt(len(trial.residuals)))
     tol = float(np.clip(_BELOW_SCATTER * scatter, settings.tol, max(_LOOSEST_TOL, settings.tol)))
     finer_settings = replace(settings, space=Galerkin(degree), tol=tol)

@@ -17,6 +17,7 @@ from fracfem.fitting.problem_family import Family
 from fracfem.integrators.choice import refusal
 from fracfem.integrators.interface import Equation, Outcome, Report, ReusableBasis
 from fracfem.integrators.trajectory import Trajectory
+from fracfem.model.form_problem import FormProblem, derivative_of
 from fracfem.model.problem import Problem, data_of
 from fracfem.model.quantities import Quantity
 from fracfem.schemes.method import Method
@@ -44,12 +45,12 @@ class Purpose(Enum):
 class Settings:
     """How each problem is solved."""
 
-    space: SpaceMethod
+    space: SpaceMethod | None
     method: Method | None
     tol: float
     petsc_options: Mapping[str, Any] | None
 
-    def job(self, problem: Problem, times: Array) -> Job:
+    def job(self, problem: Problem | FormProblem, times: Array) -> Job:
         return Job(problem, times, self.space, self.method, self.tol, self.petsc_options)
 
 
@@ -153,7 +154,7 @@ class AssemblingPredictor(Predictor):
         if purpose is Purpose.SCAN:
             settings = replace(settings, tol=max(settings.tol, _ROUGH_TOL))
         job = settings.job(self._family.build(values), self._times)
-        if basis := job.integrator.reusable_basis():
+        if isinstance(job.run.problem, Problem) and (basis := job.integrator.reusable_basis()):
             solution = job.solution(self._through_basis(job, basis, purpose))
         else:
             solution = job.solve()
@@ -205,7 +206,7 @@ class RescalingPredictor(Predictor):
 
     def _equation(self, values: Values) -> Equation:
         factors = {name: values[name] / start for name, start in self._family.starts.items()}
-        derivative = factors.get("capacity", 1) * self._family.build(values).derivative
+        derivative = factors.get("capacity", 1) * derivative_of(self._family.build(values))
         stiffness_scale = factors.get("diffusivity", 1)
         system = self._shared.job.run.system
         # The load of a lifting is a product with K, and scales with it.
@@ -235,5 +236,5 @@ def _only_rescales(family: Family) -> bool:
 def _takes_all_orders(first: Job, family: Family) -> bool:
     """The method for the start may not take the highest order within the bounds."""
     highest = {p.name: p.value(np.inf) for p in family.parameters if p.name == "order"}
-    derivative = family.build(family.starts | highest).derivative
+    derivative = derivative_of(family.build(family.starts | highest))
     return refusal(first.integrator.method, first.run.system, derivative) is None

@@ -13,6 +13,7 @@ from fracfem.fitting.parameters import Values, parameter
 from fracfem.laplace.derivative import Caputo, CaputoFabrizio, Derivative
 from fracfem.laplace.table import Table
 from fracfem.model.data import Datum, Separable
+from fracfem.model.form_problem import FormProblem
 from fracfem.model.nonlinear import Nonlinear
 from fracfem.model.problem import Problem, data_of, uniform_scalar
 
@@ -33,7 +34,7 @@ class Family:
 
     def __init__(
         self,
-        problem: Problem | Callable[..., Problem],
+        problem: Problem | Callable[..., Problem | FormProblem],
         vary: Sequence[str] | Mapping[str, float],
         bounds: Mapping[str, tuple[float, float]],
     ) -> None:
@@ -45,6 +46,10 @@ class Family:
             raise ValueError(f"vary must name at least one parameter, and each once, not {names}.")
         if isinstance(problem, Problem):
             known = _own_values(problem)
+        elif isinstance(problem, FormProblem):
+            raise TypeError(
+                "A FormProblem names no parameters. Pass as problem a function that builds it from them."
+            )
         else:
             checks.instance("problem", problem, Callable, "a Problem, or a function that builds one")
             known = {name: p.default for name, p in inspect.signature(problem).parameters.items()}
@@ -69,14 +74,16 @@ class Family:
     def starts(self) -> Values:
         return {parameter.name: parameter.start for parameter in self.parameters}
 
-    def build(self, values: Values) -> Problem:
+    def build(self, values: Values) -> Problem | FormProblem:
         """`values` are those of `parameters`."""
-        return self.place(self._on_given_mesh(values))
+        problem = self._on_given_mesh(values)
+        return self.place(problem) if isinstance(problem, Problem) else problem
 
-    def _on_given_mesh(self, values: Values) -> Problem:
+    def _on_given_mesh(self, values: Values) -> Problem | FormProblem:
         if not isinstance(self.source, Problem):
             problem = self.source(**values)
-            checks.instance("What the function given as problem returns", problem, Problem, "a Problem")
+            name = "What the function given as problem returns"
+            checks.instance(name, problem, Problem | FormProblem, "a Problem or a FormProblem")
             return problem
         changes: dict[str, Datum] = {"derivative": _with_order(self.source.derivative, values.get("order"))}
         for name in COEFFICIENTS:

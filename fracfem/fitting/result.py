@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+import ufl
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -18,6 +19,7 @@ from fracfem.fitting.parameters import Values
 from fracfem.fitting.picture import draw_fit, smooth_times
 from fracfem.fitting.predictors import Settings
 from fracfem.model.data import Piece, pieces
+from fracfem.model.form_problem import FormProblem
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Average, Integral, Quantity
 from fracfem.parallel import collective
@@ -48,14 +50,14 @@ class DerivedParameter(NamedTuple):
 class FittedModel(NamedTuple):
     """The fitted problem, how it is solved, the amplitude and offset, and the record of its data."""
 
-    problem: Problem
+    problem: Problem | FormProblem
     settings: Settings
     linear: Values
     record: DataRecord
 
     @classmethod
     def of(
-        cls, problem: Problem, settings: Settings, linear: Values, measured: Measurements
+        cls, problem: Problem | FormProblem, settings: Settings, linear: Values, measured: Measurements
     ) -> "FittedModel":
         """It records the data as they are now, and the weights of the observed quantities with them."""
         weights: list[Piece] = []
@@ -63,6 +65,8 @@ class FittedModel(NamedTuple):
             if isinstance(curve.observable, Integral | Average):
                 name = f"The weight of {curve.name}"
                 weights += pieces(name, curve.observable.weight, problem.domain, time=False)
+            elif isinstance(curve.observable, ufl.Form):
+                weights.append(Piece(curve.name, curve.observable))
         return cls(problem, settings, linear, DataRecord(problem, measured.run_times, weights))
 
     def curves(self, curves: tuple[Curve, ...], times: list[Array]) -> list[Array]:
@@ -76,7 +80,7 @@ class FittedModel(NamedTuple):
 
 def _read_at(curve: Curve, solution: Solution, times: Array) -> Array:
     """A curve at other times than those of its data."""
-    if isinstance(curve.observable, Quantity):
+    if isinstance(curve.observable, Quantity | ufl.Form):
         return curve.read(solution, times)
     # A function may normalise by its first or its last value, so those keep their places.
     places = max(len(curve.times) - 1, 1) + np.arange(len(times))
@@ -136,7 +140,7 @@ class Fit:
     values: dict[str, float]
     stderr: dict[str, float]
     correlation: Array
-    problem: Problem
+    problem: Problem | FormProblem
     fitted: Array
     stats: FitStats
     _measurements: Measurements = field(repr=False)

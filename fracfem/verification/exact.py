@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -166,7 +167,8 @@ class ExactSolution:
                 f"its data. Use {'a time above 0' if t == 0 else 'the L2 norm'}."
             )
 
-    def _require_same_shape(self, problem: Problem) -> None:
+    def _require_same_shape(self, problem: Any) -> None:
+        checks.instance("The problem of an ExactSolution's error", problem, Problem, "a Problem")
         if not is_unit_box(problem.domain) or problem.domain.mesh.topology.dim != self._series.dim:
             shape = ("unit_interval", "unit_square", "unit_cube")[self._series.dim - 1]
             raise ValueError(

@@ -11,6 +11,7 @@ from fracfem.assembly.supports import Support
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.shapes import Box, is_unit_box
 from fracfem.model.boundary import Dirichlet
+from fracfem.model.form_problem import AnyProblem, FormProblem, derivative_of, forms_of
 from fracfem.model.problem import Problem, data_of
 from fracfem.parallel import lasting, reduce
 from fracfem.schemes.convolution_quadrature import BDF, CrankNicolson
@@ -72,15 +73,19 @@ def rate_in_space(
 
 
 def rate_in_time(
-    problem: Problem, method: Method, final_time: float, norm: str, space: SpaceMethod | None = None
+    problem: AnyProblem, method: Method, final_time: float, norm: str, space: SpaceMethod | None = None
 ) -> float | None:
     """The scheme's order at a fixed time. Norms over time are limited too, as `u − u₀` starts like t^γ."""
-    data = data_of(problem)
-    if not isinstance(method, Stepper) or data.nonlinear or getattr(method, "grid", None):
+    if not isinstance(method, Stepper) or getattr(method, "grid", None):
         return None
-    derivative = problem.derivative
+    derivative = derivative_of(problem)
     order = method.expected_order(derivative)
     if math.isnan(order):
+        return None
+    if isinstance(problem, FormProblem):
+        return order if norm not in NORMS_OVER_TIME and _keeps_order(problem, method, final_time) else None
+    data = data_of(problem)
+    if data.nonlinear:
         return None
     if any(piece.varies_in_time for piece in data.coefficients):
         # The corrections assume one operator, and keep only order 2 if it changes.
@@ -106,6 +111,19 @@ def rate_in_time(
     if isinstance(method, RadauCQ) and not data.varying:
         return method.classical_order
     return order if is_smooth else None
+
+
+def _keeps_order(problem: FormProblem, method: Stepper, final_time: float) -> bool:
+    """Whether a scheme has its order at a fixed time, whatever the matrices of these forms are."""
+    forms = forms_of(problem)
+    if forms.reaction is not None or any(piece.factor for piece in forms.stiffness):
+        return False
+    driven = [piece for piece in forms.pieces if piece.factor]
+    if getattr(method, "starting_weights", False) or isinstance(method, (RadauCQ, *_TRAPEZOIDAL)):
+        return False
+    if isinstance(method, ConvolutionScheme) and driven and (method.order or 0) > 2:
+        return False
+    return all(is_smooth_in_time(piece, problem.domain, final_time) for piece in driven)
 
 
 def _rate_over_time(

@@ -24,6 +24,7 @@ from fracfem.geometry.domain import Domain
 from fracfem.geometry.symmetry import Symmetry
 from fracfem.model.data import Piece
 from fracfem.parallel import collective, reduce
+from fracfem.results.nodal import is_scalar_lagrange
 from fracfem.space.elements import lagrange_space
 
 # Maps u_h and t to `‖u_h − u(t)‖` and `‖u(t)‖`.
@@ -42,7 +43,7 @@ _CELLS_AT_ONCE = 2048
 class SpaceNorm:
     """`(∫ |u|²)^½` for "L2", `(∫ |u|² + length² |∇u|²)^½` for "H1", and `max |u|` for "Linf".
 
-    |u| is the Euclidean length of all the components of a vector or a mixed function.
+    For a vector or a mixed function the squares add over the components, and the maximum is over them too.
     """
 
     name: str
@@ -95,7 +96,7 @@ def largest(comm: MPI.Comm, values: Array) -> float:
 def norm_in(V: fem.FunctionSpace, norm: SpaceNorm, symmetry: Symmetry = None) -> Callable[[Array], float]:
     """The norm of a function of any element, from its dofs, ghosts included."""
     u = fem.Function(V)
-    of_u = _largest_length(u) if norm.name == "Linf" else _integral_norm(u, norm, symmetry)
+    of_u = _largest_value(u) if norm.name == "Linf" else _integral_norm(u, norm, symmetry)
 
     def measure(values: Array) -> float:
         u.x.array[:] = values
@@ -113,16 +114,18 @@ def _integral_norm(u: fem.Function, norm: SpaceNorm, symmetry: Symmetry) -> Call
     return lambda: math.sqrt(max(float(reduce(mesh.comm, fem.assemble_scalar(form))), 0))
 
 
-def _largest_length(u: fem.Function) -> Callable[[], float]:
+def _largest_value(u: fem.Function) -> Callable[[], float]:
     V = u.function_space
     is_pointwise = V.ufl_element().is_quadrature  # Such a function has values only at its own points.
     points = V.element.interpolation_points if is_pointwise else lattice(V, lattice_parts(V))
-    square = fem.Expression(ufl.inner(u, u), points)
+    values = fem.Expression(u, points)
     cells = owned_cells(V.mesh)
 
     def measure() -> float:
-        peaks = [square.eval(V.mesh, cells[part]).max() for part in chunks(len(cells), _CELLS_AT_ONCE)]
-        return math.sqrt(largest(V.mesh.comm, np.array(peaks)))
+        peaks = [
+            np.abs(values.eval(V.mesh, cells[part])).max() for part in chunks(len(cells), _CELLS_AT_ONCE)
+        ]
+        return largest(V.mesh.comm, np.array(peaks))
 
     return measure
 
@@ -132,7 +135,9 @@ def distance_in_one_space(
 ) -> DistanceToReference:
     """The norm of the difference of two functions in V, which may have any element."""
     measure = (
-        _mass_norm(V, domain) if norm.name == "L2" and is_scalar(V) else norm_in(V, norm, domain.symmetry)
+        _mass_norm(V, domain)
+        if norm.name == "L2" and is_scalar_lagrange(V)
+        else norm_in(V, norm, domain.symmetry)
     )
 
     def distance(u: fem.Function, t: float) -> tuple[float, float]:
@@ -140,10 +145,6 @@ def distance_in_one_space(
         return measure(u.x.array - exact.x.array), measure(exact.x.array)
 
     return distance
-
-
-def is_scalar(V: fem.FunctionSpace) -> bool:
-    return tuple(V.value_shape) == ()
 
 
 def _mass_norm(V: fem.FunctionSpace, domain: Domain) -> Callable[[Array], float]:
@@ -160,8 +161,6 @@ def distance_from_function(
 
     If u may jump between cells, the nodes lie inside the cells, where it has one value.
     """
-    if not is_scalar(V):
-        raise ValueError("A lambda x, t: can be the reference only of a scalar solution. Give a Solution.")
     piece = Piece("reference", exact, takes_time=True)
 
     def at(x: Array, t: float) -> Array:

@@ -20,7 +20,6 @@ from fracfem.verification.norms import (
     DistanceToReference,
     SpaceNorm,
     degree_of,
-    is_scalar,
     largest,
     lattice,
     lattice_parts,
@@ -42,8 +41,6 @@ def distance_across_meshes(
 ) -> DistanceToReference:
     """u_h is read at the Gauss points of the reference's cells, or for "Linf" on their lattices."""
     fine = reference(0).function_space
-    if not (is_scalar(V) and is_scalar(fine)):
-        raise ValueError("The reference of a vector or mixed solution must be in the same function space.")
     mesh = fine.mesh
     cells = geometry.owned_cells(mesh)
     if norm.name == "Linf":

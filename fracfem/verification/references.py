@@ -17,15 +17,20 @@ from fracfem.checks import Array
 from fracfem.diagnostics import Topic
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.shapes import is_unit_box, unit_cube, unit_interval, unit_square
+from fracfem.integrators.choice import NoDefaultMethodError
 from fracfem.laplace.response import HIGHEST_ORDER_FOR_SIGNALS
 from fracfem.model.data import takes_time
+from fracfem.model.form_problem import AnyProblem, FormProblem, derivative_of, forms_of
 from fracfem.model.problem import Problem, data_of, is_linear_and_separable
 from fracfem.parallel import reduce
+from fracfem.results.nodal import is_scalar_lagrange
 from fracfem.results.solution import Solution
+from fracfem.schemes.convolution_quadrature import BDF
 from fracfem.schemes.method import Method
 from fracfem.solve import solve
 from fracfem.space.elements import Galerkin, SpaceMethod, lagrange_space
 from fracfem.verification import series
+from fracfem.verification.components import components_across_meshes, components_from_function
 from fracfem.verification.exact import ExactSolution
 from fracfem.verification.norms import (
     DistanceToReference,
@@ -48,6 +53,10 @@ _VOLUME_MARGIN = 3
 _CLEARLY_FINER = 1.9
 # Its largest cell must be this many times smaller too, or it was refined only in places.
 _EVERYWHERE_FINER = 1.4
+# With this many times the steps, BDF2 is off by under half a percent of its own error in the last row.
+_MORE_STEPS = 16
+# Fewer steps than this would save little.
+_LEAST_STEPS = 512
 
 
 @dataclass(frozen=True)
@@ -67,9 +76,11 @@ class SolvedReference:
 type Reference = ExactSolution | SolvedReference | Callable[[Array, float], Array]
 
 
-def on_mesh(problem: Problem, mesh: Any) -> Problem:
-    if isinstance(mesh, Problem):
+def on_mesh(problem: AnyProblem, mesh: Any) -> AnyProblem:
+    if isinstance(mesh, Problem | FormProblem):
         return mesh
+    if isinstance(problem, FormProblem):
+        raise TypeError(f"Forms cannot move to another mesh. Give a FormProblem for each mesh, not {mesh!r}.")
     if isinstance(mesh, Integral) and is_unit_box(problem.domain):
         shape = (unit_interval, unit_square, unit_cube)[problem.domain.mesh.topology.dim - 1]
         mesh = shape(int(mesh), problem.domain.comm)
@@ -82,15 +93,17 @@ def on_mesh(problem: Problem, mesh: Any) -> Problem:
     return replace(problem, domain=mesh)
 
 
-def tolerance(problem: Problem, tight: float) -> float:
+def tolerance(problem: AnyProblem, tight: float) -> float:
     """For solves that must be exact in time. Krylov gets there more cheaply than steps do."""
+    if isinstance(problem, FormProblem):  # Only its matrices will tell whether Krylov serves.
+        return 1e-8 if forms_of(problem).reaction is not None else max(tight, 1e-10)
     highest_order = 1 if data_of(problem).velocity else HIGHEST_ORDER_FOR_SIGNALS
     is_for_krylov = is_linear_and_separable(problem) and problem.derivative.highest_order <= highest_order
     return tight if is_for_krylov else 1e-8
 
 
 def solve_accurately(
-    problem: Problem, times: Array, space: SpaceMethod | None, method: Method | None = None
+    problem: AnyProblem, times: Array, space: SpaceMethod | None, method: Method | None = None
 ) -> Solution:
     """With no method it is exact in time, and is the default reference of a study in `steps`."""
     # Missing so tight a tolerance matters only beside the errors, with which its estimate is compared.
@@ -98,13 +111,30 @@ def solve_accurately(
         return solve(problem, times, space=space, method=method, tol=tolerance(problem, 1e-12))
 
 
+def solve_exactly_in_time(
+    problem: AnyProblem, times: Array, space: SpaceMethod | None, most_steps: int
+) -> Solution:
+    """By the default method, or if there is none by many more steps than a study's `most_steps`."""
+    try:
+        return solve_accurately(problem, times, space)
+    except NoDefaultMethodError:
+        steps = max(_MORE_STEPS * most_steps, _LEAST_STEPS)
+    fine, coarse = (solve(problem, times, method=BDF(2, n)) for n in (steps, steps // 2))
+    distance = distance_from(fine, fine.at(0).function_space, problem.domain, SpaceNorm("L2"))
+    gaps, sizes = np.transpose([distance(coarse.at(t), t) for t in times])
+    # At order 1 or more, the gap from half the steps is at least the error.
+    fine.stats = replace(fine.stats, error_estimate=float(gaps.max() / (sizes.max() or 1)))
+    return fine
+
+
 def build_reference(
     given: Any,
-    problems: Sequence[Problem],
+    problems: Sequence[AnyProblem],
     times: Array,
     space: SpaceMethod | None,
     shared_method: Method | None,
     norm: SpaceNorm,
+    most_steps: int,
 ) -> Reference:
     """The given reference if it can serve, or else the exact solution or a run finer than all rows.
 
@@ -123,7 +153,7 @@ def build_reference(
             raise TypeError("reference must take (x, t), not x alone.")
         return given
     if given is None:
-        solution = solve_accurately(finest, times, space)
+        solution = solve_exactly_in_time(finest, times, space, most_steps)
         return SolvedReference(solution, solution.stats.error_estimate or 0.0)
 
     problem = given.problem if isinstance(given, Solution) else on_mesh(finest, given)
@@ -131,15 +161,20 @@ def build_reference(
     _require_same_domain(problem.domain, [each.domain for each in problems])
     if isinstance(given, Solution) and given.times.max() < times[-1] * (1 - 1e-12):
         raise ValueError(f"The reference ends at t = {given.times.max():g}, before t = {times[-1]:g}.")
-    solution = (
-        given if isinstance(given, Solution) else solve_accurately(problem, times, space, shared_method)
-    )
+    if isinstance(given, Solution):
+        solution = given
+    elif shared_method is None:
+        solution = solve_exactly_in_time(problem, times, space, most_steps)
+    else:
+        solution = solve_accurately(problem, times, space, shared_method)
     estimate = solution.stats.error_estimate or 0.0
     if refines_space or problem.domain.mesh is not finest.domain.mesh:
         degree = space.degree if space else 1
+        if isinstance(finest, FormProblem):
+            degree = degree_of(finest.function_space)
         estimate += _error_in_space(solution, finest.domain, degree, times[-1], norm, refines_space)
     if solution.stats.error_estimate is None and solution.stats.method != repr(shared_method):
-        return SolvedReference(solution, estimate, _without_error_in_time(solution, times, space))
+        return SolvedReference(solution, estimate, _without_error_in_time(solution, times, space, most_steps))
     return SolvedReference(solution, estimate)
 
 
@@ -151,15 +186,20 @@ def distance_from(
 ) -> DistanceToReference:
     """The norm of the difference between a function of V and the reference."""
     if not isinstance(reference, Solution):
-        return distance_from_function(reference, V, domain, norm)
+        from_function = distance_from_function if is_scalar_lagrange(V) else components_from_function
+        return from_function(reference, V, domain, norm)
     W = reference.at(0).function_space
     if W.mesh is V.mesh and W.ufl_element() == V.ufl_element():
         return distance_in_one_space(reference.at, V, domain, norm)
-    return distance_across_meshes(reference.at, reference.problem.domain, V, domain, norm)
+    are_scalar = is_scalar_lagrange(V) and is_scalar_lagrange(W)
+    across_meshes = distance_across_meshes if are_scalar else components_across_meshes
+    return across_meshes(reference.at, reference.problem.domain, V, domain, norm)
 
 
-def _default_in_space(problems: Sequence[Problem]) -> ExactSolution | int:
+def _default_in_space(problems: Sequence[AnyProblem]) -> ExactSolution | int:
     finest = problems[-1]
+    if isinstance(finest, FormProblem):
+        raise ValueError("These meshes need a reference: a finer FormProblem, a Solution or a lambda x, t:.")
     if not all(is_unit_box(each.domain) for each in problems):
         raise ValueError("These meshes need a reference: a finer Domain, a Solution or a lambda x, t:.")
     if series.unsupported_feature(finest) is None:
@@ -167,9 +207,9 @@ def _default_in_space(problems: Sequence[Problem]) -> ExactSolution | int:
     return 4 * cells_per_side(lagrange_space(finest.domain, 1))
 
 
-def _require_same_model(reference: Problem, problem: Problem) -> None:
-    theirs = reference.derivative.highest_order
-    ours = problem.derivative.highest_order
+def _require_same_model(reference: AnyProblem, problem: AnyProblem) -> None:
+    theirs = derivative_of(reference).highest_order
+    ours = derivative_of(problem).highest_order
     if not np.isclose(theirs, ours, rtol=1e-12):
         raise ValueError(f"The reference has a derivative of the order {theirs:g}, and the problem {ours:g}.")
 
@@ -221,18 +261,28 @@ def _error_in_space(
     is_finer = refinement >= _CLEARLY_FINER and sizes[0] >= _EVERYWHERE_FINER * sizes[1]
     if not refines_space or (is_finer and own_degree >= degree):
         return 0.0
+    if isinstance(reference.problem, FormProblem):
+        if own_degree > degree and refinement > 1 - _SAME_SIZE:
+            return 0.0
+        raise ValueError(
+            "The reference is too near the study's finest mesh, and the error of a FormProblem in space has "
+            "no estimate. Give it a higher degree, or a mesh at least twice as fine everywhere."
+        )
     error = float(reference.space_error()[np.abs(reference.times - t).argmin()])
     # That is the error in L². The gradient has one order less.
     return error ** (own_degree / (own_degree + 1)) if norm.name == "H1" else error
 
 
-def _without_error_in_time(reference: Solution, times: Array, space: SpaceMethod | None) -> Solution | None:
+def _without_error_in_time(
+    reference: Solution, times: Array, space: SpaceMethod | None, most_steps: int
+) -> Solution | None:
     """Given steps have no error estimate, so their error is measured against the default method."""
     degree = degree_of(reference.at(0).function_space)
     if isinstance(reference.problem, Problem) and degree != (space.degree if space else 1):
         space = Galerkin(degree)
     try:
-        return solve_accurately(reference.problem, times, space)
+        own_space = space if isinstance(reference.problem, Problem) else None
+        return solve_exactly_in_time(reference.problem, times, own_space, most_steps)
     except SolverError as error:
         diagnostics.warn(f"The reference's own error in time could not be measured. {error}")
         return None

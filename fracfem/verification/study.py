@@ -11,6 +11,7 @@ from fracfem import checks, diagnostics
 from fracfem.checks import Array
 from fracfem.diagnostics import Topic
 from fracfem.geometry.domain import Domain
+from fracfem.model.form_problem import AnyProblem, FormProblem, derivative_of
 from fracfem.model.problem import Problem
 from fracfem.results.solution import Solution
 from fracfem.schemes.method import Method, Stepper
@@ -31,7 +32,7 @@ from fracfem.verification.references import (
 from fracfem.verification.table import Comparison, Convergence
 from fracfem.verification.time_quadrature import NORMS_OVER_TIME, sample_times
 
-type Level = int | Domain | Problem
+type Level = int | Domain | Problem | FormProblem
 type StudiedMethod = Method | Callable[[int], Method] | None
 
 # An error below this fraction of the solution is rounding, which no reference can improve on.
@@ -39,7 +40,7 @@ _ROUNDING = 1e-12
 
 
 def convergence_study(
-    problem: Problem,
+    problem: Problem | FormProblem,
     t: float,
     *,
     meshes: Sequence[Level] | None = None,
@@ -57,7 +58,7 @@ def convergence_study(
         problem: What to solve.
         t: The final time.
         meshes: The levels in space, from coarse to fine. Each is a `Domain`, the n of the problem's unit
-            shape, or a whole `Problem`.
+            shape, or a whole `Problem`. A `FormProblem` needs a whole one for each.
         steps: The numbers of steps, from few to many. With `meshes` too, there is one for each mesh.
         space: The method in space. With None it is `Galerkin()`.
         method: With `steps`, a function that maps their number to a method: `L1`, or
@@ -79,7 +80,7 @@ def convergence_study(
         >>> ff.convergence_study(problem, 1, meshes=[8, 16, 32]).rates.round(1)
         array([2., 2.])
     """
-    checks.instance("problem", problem, Problem, "a Problem")
+    checks.instance("problem", problem, Problem | FormProblem, "a Problem or a FormProblem")
     checks.instance("space", space, SpaceMethod | None, "Galerkin(), LumpedMass() or FiniteVolume()")
     checks.choice("norm", norm, ("L2", "H1", "Linf", *NORMS_OVER_TIME))
     checks.instance("relative", relative, bool | np.bool_, "True or False")
@@ -98,7 +99,8 @@ def convergence_study(
 
     def reference_for(served: list[_StudyRow], shared_method: Method | None) -> Reference:
         times = np.unique(np.concatenate([row.samples()[0] for row in served]))
-        return build_reference(reference, problems, times, space, shared_method, space_norm)
+        most_steps = max(getattr(row.method, "steps", None) or 0 for row in served)
+        return build_reference(reference, problems, times, space, shared_method, space_norm, most_steps)
 
     tables = {}
     # A study measures these errors itself, so it drops the warnings of them.
@@ -118,7 +120,7 @@ def convergence_study(
     return Comparison(tables) if isinstance(method, Mapping) else tables[""]
 
 
-def _refinement(problem: Problem, meshes: Any, steps: Any) -> tuple[list[Problem], Array, Array | None]:
+def _refinement(problem: AnyProblem, meshes: Any, steps: Any) -> tuple[list[AnyProblem], Array, Array | None]:
     """The problem on each mesh, or alone; the h or else the steps of each row; and the steps, if given."""
     counts = None
     if steps is not None:
@@ -186,6 +188,8 @@ def _inferred_rate(rows: "list[_StudyRow]", sizes: Array, counts: Array | None) 
             in_time = in_time * ratio if ratio > 0 else None
     if last.problem is before.problem:
         return in_time
+    if isinstance(last.problem, FormProblem) or isinstance(before.problem, FormProblem):
+        return None  # The order in space depends on forms of which nothing is known.
     space = last.space or Galerkin()
     in_space = expected_rates.rate_in_space(last.problem, space, last.norm, last.end, before.problem)
     if counts is None:
@@ -201,14 +205,14 @@ def _whole_if_close(ratio: float) -> float:
 class _StudyRow:
     """One row of the table."""
 
-    problem: Problem
+    problem: AnyProblem
     space: SpaceMethod | None
     method: Method | None
     end: float
     norm: str
 
     def samples(self) -> tuple[Array, Array]:
-        return sample_times(self.method, self.problem.derivative, self.end, self.norm)
+        return sample_times(self.method, derivative_of(self.problem), self.end, self.norm)
 
     def error(self, reference: Reference, norm: SpaceNorm, relative: bool) -> float:
         if isinstance(reference, ExactSolution):

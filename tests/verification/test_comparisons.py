@@ -115,7 +115,7 @@ def test_the_norms_of_a_difference_take_any_element():
     mixed.sub(1).interpolate(lambda x: x[0] + x[1])
     vector = fem.Function(fem.functionspace(domain.mesh, ("Lagrange", 1, (2,))))
     vector.interpolate(lambda x: np.array([-x[1], x[0]]))
-    for u, squares in [(mixed, {"L2": 2 / 3 + 7 / 6, "Linf": 6}), (vector, {"L2": 2 / 3, "Linf": 2})]:
+    for u, squares in [(mixed, {"L2": 2 / 3 + 7 / 6, "Linf": 4}), (vector, {"L2": 2 / 3, "Linf": 1})]:
         tripled = u.copy()
         tripled.x.array[:] *= 3
         for name, square in squares.items():
