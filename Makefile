@@ -39,6 +39,7 @@ bench: setup
 	$(BIN)/python benchmarks/long_runs.py
 	$(BIN)/python benchmarks/adaptive.py
 	$(BIN)/python benchmarks/whole_error.py
+	$(BIN)/python benchmarks/own_forms.py
 
 bench-large: setup
 	$(BIN)/python benchmarks/scaling.py

@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from scipy import special
 
 import fracfem as ff
 from programs import run_demo, run_snippets, snippets
@@ -52,6 +53,13 @@ def test_every_public_name_is_documented():
 )
 def test_demos_run_on_two_ranks(tmp_path, demo, says, files):
     run_demo(ROOT / "demos" / f"{demo}.py", tmp_path, says, files, ranks=2)
+
+
+def test_the_beam_creeps_as_a_slender_one_does(tmp_path):
+    printed = mpirun(2, ROOT / "demos/beam_creep.py", "--output", tmp_path).stdout
+    crept, elastic = map(float, re.findall(r"sinks by (\d\.\d+)", printed))
+    assert crept / elastic == pytest.approx(1 - special.erfcx(10**0.5), rel=0.01)
+    assert (tmp_path / "u.pvd").read_text().count("<DataSet") == 51
 
 
 def test_the_demo_of_a_new_scheme_shows_its_order(tmp_path):
