@@ -1,6 +1,6 @@
 """The user's Dirichlet conditions: which dofs they fix, and to what values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from mpi4py import MPI
 
@@ -30,11 +30,15 @@ def dirichlet_values(V: fem.FunctionSpace, bcs: Sequence[Piece]) -> tuple[NDArra
         dofs, values = _read(V, piece.value)
         for factor, earlier_dofs, earlier_values in terms:
             has_same_dofs = reduce(comm, np.array_equal(dofs, earlier_dofs), MPI.MIN)
-            if factor is piece.factor or not has_same_dofs:
+            if _function(factor) is _function(piece.factor) or not has_same_dofs:
                 earlier_values[dofs] = 0
         terms.append((piece.factor, dofs, values))
         fixed |= dofs
     return fixed, Forcing.of(comm, len(fixed), [(factor, values) for factor, _, values in terms])
+
+
+def _function(factor: TimeFactor | None) -> Callable[[float], float] | None:
+    return factor.function if factor else None
 
 
 def _read(V: fem.FunctionSpace, bc: fem.DirichletBC) -> tuple[NDArray[np.bool_], Array]:

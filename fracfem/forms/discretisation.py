@@ -13,14 +13,14 @@ from petsc4py import PETSc
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.policy import SolverPolicy
 from fracfem.algebra.properties import is_semidefinite, is_symmetric, multiple_of
-from fracfem.forms.assembler import MatrixAssembler
+from fracfem.forms.assembler import MatrixAssembler, part_masks
 from fracfem.forms.conditions import dirichlet_values
 from fracfem.forms.inertia import full_terms
 from fracfem.forms.mass_inverse import MassInverse
 from fracfem.forms.spectrum import spectrum_bounds
 from fracfem.laplace.time_factor import TimeFactor
 from fracfem.model.form_problem import Forms
-from fracfem.parallel import collective, lasting
+from fracfem.parallel import collective, lasting, reduce
 from fracfem.semidiscrete.system import Structure
 from fracfem.space.prolongation import prolongation
 
@@ -30,6 +30,8 @@ class FormDiscretisation:
 
     Attributes:
         full_stiffness: The matrices that sum to K, each with its time factor or None.
+        stiffness_parts: The same on the free dofs.
+        masks: 1 where a free dof belongs to a part, by (part that has free dofs, dof).
         gram_multiple: The c with `M = c G`, for the matrix G of the plain L² product, if there is one.
     """
 
@@ -49,22 +51,28 @@ class FormDiscretisation:
             rows = (self.free + self.full_gram.mat.owner_range[0]).astype(PETSc.IntType)
             self.rows = PETSc.IS().createGeneral(rows, self.comm)
 
-        self.full_terms = full_terms(forms, assemble, self.comm)
+        full_masks = part_masks(self.V)
+        self.masks = np.array([mask for mask in full_masks[:, self.free] if reduce(self.comm, mask.any())])
+        self.full_terms = full_terms(forms, assemble, full_masks, self.comm)
         self.full_mass = _sum([term.mass for term in self.full_terms])
         self.derivative = sum(
             (term.derivative for term in self.full_terms[1:]), self.full_terms[0].derivative
         )
         self.masses = [term.mass.restricted(self.rows) for term in self.full_terms]
         self.mass = _sum(self.masses)
-        self.gram_multiple = multiple_of(self.full_mass, self.full_gram)
+        self.gram_multiple = multiple_of(self.full_mass, self.full_gram, full_masks)
 
         by_factor: dict[TimeFactor | None, list[Matrix]] = {}
         for piece in forms.stiffness:
             by_factor.setdefault(piece.factor, []).append(assemble("stiffness", piece.value))
         self.full_stiffness = [(factor, _sum(matrices)) for factor, matrices in by_factor.items()]
-        self._parts = [(factor, matrix.restricted(self.rows)) for factor, matrix in self.full_stiffness]
+        self.stiffness_parts = [
+            (factor, matrix.restricted(self.rows)) for factor, matrix in self.full_stiffness
+        ]
         self._varies = any(by_factor)
-        self._stiffness = self._parts[0][1] if self._parts and not self._varies else self.mass.blank()
+        self._stiffness = (
+            self.stiffness_parts[0][1] if self.stiffness_parts and not self._varies else self.mass.blank()
+        )
         self._time = np.nan
         self._examine(
             forms, petsc_options, is_scalar=not assemble.joins_cells and _is_scalar_and_continuous(self.V)
@@ -73,7 +81,7 @@ class FormDiscretisation:
     def stiffness_at(self, t: float) -> Matrix:
         if self._varies and t != self._time:
             with collective(self.comm):
-                terms = [(factor(t) if factor else 1.0, matrix) for factor, matrix in self._parts]
+                terms = [(factor(t) if factor else 1.0, matrix) for factor, matrix in self.stiffness_parts]
             self._stiffness.set_sum(*terms)
             self._time = t
         return self._stiffness
@@ -85,14 +93,14 @@ class FormDiscretisation:
         policy = SolverPolicy(
             self.comm, dim, self.global_size, False, petsc_options, False, from_degree_1, False
         )
-        self.solve_mass = MassInverse(self.mass, policy, is_gram=self.gram_multiple is not None)
+        self.solve_mass = MassInverse(self.mass, self.masks, policy, is_gram=self.gram_multiple is not None)
         policy = replace(policy, is_scalar_elliptic=is_scalar and self.solve_mass.is_regular)
 
         others = self.masses if len(self.masses) > 1 else []
         has_definite_masses = self.solve_mass.is_definite and all(
-            is_symmetric(mass) and is_semidefinite(mass, policy) for mass in others
+            is_symmetric(mass, self.masks) and is_semidefinite(mass, policy) for mass in others
         )
-        has_symmetric_stiffness = all(is_symmetric(matrix) for _, matrix in self._parts)
+        has_symmetric_stiffness = all(is_symmetric(matrix, self.masks) for _, matrix in self.stiffness_parts)
         # A time factor may have either sign, so K(t) is not known to be semidefinite.
         is_accretive = has_definite_masses and not self._varies
         if is_accretive:

@@ -17,7 +17,7 @@ from fracfem.laplace.derivative import Derivative
 from fracfem.model.form_problem import Forms, InitialData
 from fracfem.parallel import collective, reduce
 
-# Moments that differ by this fraction of the largest differ only by rounding.
+# Moments that differ by this fraction of the largest in their part differ only by rounding.
 _SAME_MOMENTS = 1e-14
 
 
@@ -38,7 +38,7 @@ def own_values(name: str, function: fem.Function) -> Array:
     return values
 
 
-def full_terms(forms: Forms, assemble: MatrixAssembler, comm: MPI.Comm) -> list[FullTerm]:
+def full_terms(forms: Forms, assemble: MatrixAssembler, masks: Array, comm: MPI.Comm) -> list[FullTerm]:
     """Every method takes one term, so two are merged if they share their derivative or their mass."""
     terms: list[FullTerm] = []
     for j, (derivative, form) in enumerate(zip(forms.derivatives, forms.masses, strict=True)):
@@ -48,7 +48,7 @@ def full_terms(forms: Forms, assemble: MatrixAssembler, comm: MPI.Comm) -> list[
         rate_moments = _moments("initial_rate", forms.initial_rate, j, mass) if is_wave else None
         new = FullTerm(derivative, mass, moments, rate_moments)
         for index, old in enumerate(terms):
-            if merged := _with_one_derivative(old, new) or _with_one_mass(old, new, comm):
+            if merged := _with_one_derivative(old, new) or _with_one_mass(old, new, masks, comm):
                 terms[index] = merged
                 break
         else:
@@ -86,19 +86,20 @@ def _with_one_derivative(first: FullTerm, second: FullTerm) -> FullTerm | None:
     return FullTerm(first.derivative, mass, first.moments + second.moments, rates)
 
 
-def _with_one_mass(first: FullTerm, second: FullTerm, comm: MPI.Comm) -> FullTerm | None:
-    factor = multiple_of(second.mass, first.mass)
-    if factor is None or not _are_same(first.moments, second.moments / factor, comm):
+def _with_one_mass(first: FullTerm, second: FullTerm, masks: Array, comm: MPI.Comm) -> FullTerm | None:
+    factor = multiple_of(second.mass, first.mass, masks)
+    if factor is None or not _are_same(first.moments, second.moments / factor, masks, comm):
         return None
     merged = replace(first, derivative=first.derivative + factor * second.derivative)
     if second.rate_moments is None:
         return merged
     rates = second.rate_moments / factor
-    if first.rate_moments is None or _are_same(first.rate_moments, rates, comm):
+    if first.rate_moments is None or _are_same(first.rate_moments, rates, masks, comm):
         return replace(merged, rate_moments=rates)
     return None
 
 
-def _are_same(first: Array, second: Array, comm: MPI.Comm) -> bool:
-    gap, size = reduce(comm, np.abs([first - second, first]).max(axis=1, initial=0), MPI.MAX)
-    return bool(gap <= _SAME_MOMENTS * size)
+def _are_same(first: Array, second: Array, masks: Array, comm: MPI.Comm) -> bool:
+    by_part = np.abs([masks * (first - second), masks * first])
+    gaps, sizes = reduce(comm, by_part.max(axis=2, initial=0), MPI.MAX)
+    return bool((gaps <= _SAME_MOMENTS * sizes).all())

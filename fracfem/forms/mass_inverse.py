@@ -27,8 +27,9 @@ class MassInverse:
         is_definite: Whether moreover the matrix is symmetric and positive definite.
     """
 
-    def __init__(self, mass: Matrix, policy: SolverPolicy, is_gram: bool) -> None:
+    def __init__(self, mass: Matrix, masks: Array, policy: SolverPolicy, is_gram: bool) -> None:
         """If the matrix `is_gram`, it is a multiple of the L² product, and needs no tests."""
+        self._masks = masks
         self._work = policy.work
         self._policy = replace(policy, options={}, work=Work())
         self._solve: Callable[[Array], Array] = MassSolver(mass, self._policy.work)
@@ -62,7 +63,7 @@ class MassInverse:
 
     def _choose_solver(self, mass: Matrix) -> bool:
         """Tells whether the matrix is symmetric and semidefinite."""
-        is_symmetric = properties.is_symmetric(mass)
+        is_symmetric = properties.is_symmetric(mass, self._masks)
         if is_symmetric and properties.is_well_conditioned(mass):
             self._solve = MassSolver(mass, self._policy.work)
             return True

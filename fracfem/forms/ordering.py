@@ -9,6 +9,7 @@ from dolfinx import fem, la
 from numpy.typing import NDArray
 
 from fracfem.checks import Array
+from fracfem.forms.assembler import leaves
 from fracfem.geometry.cells import nodes, owned_cells
 from fracfem.parallel import lasting
 from fracfem.space.numbering import levels
@@ -28,14 +29,14 @@ class CellwiseOrder:
         self._vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs)
         cells = owned_cells(V.mesh)
         block = V.dofmap.bs
-        self._dofs = (block * V.dofmap.list[cells][:, :, None] + np.arange(block)).reshape(len(cells), -1)
+        per_cell = block * V.dofmap.list.shape[1]
+        self._dofs = (block * V.dofmap.list[cells][:, :, None] + np.arange(block)).reshape(-1, per_cell)
 
         centres = comm.gather(nodes(V.mesh, cells).mean(axis=1))
         places = None
         if centres is not None:
             order = np.lexsort(levels(np.vstack(centres)).T[::-1])
             places = np.split(np.argsort(order), np.cumsum([len(part) for part in centres])[:-1])
-        per_cell = self._dofs.shape[1]
         keys = comm.scatter(places)[:, None] * per_cell + np.arange(per_cell)  # By (cell, local dof).
 
         # The least key of each free dof marks its first cell.
@@ -54,7 +55,7 @@ class CellwiseOrder:
         self._vector.array[:] = 0
         self._vector.array[self._free] = local
         self._vector.scatter_forward()
-        by_cell = self._oriented(self._V.element.Tt_apply, self._vector.array[self._dofs])
+        by_cell = self._oriented(fem.FiniteElement.Tt_apply, self._vector.array[self._dofs])
         parts = self._comm.gather(by_cell[self._is_first])
         if parts is None or self._positions is None:
             return np.zeros(0)
@@ -68,15 +69,25 @@ class CellwiseOrder:
         )
         by_cell = np.zeros(self._dofs.shape)
         by_cell[self._is_first] = self._comm.scatter(parts)
-        by_cell = self._oriented(self._V.element.Tt_inv_apply, by_cell)
+        by_cell = self._oriented(fem.FiniteElement.Tt_inv_apply, by_cell)
         self._vector.array[:] = 0
         self._vector.array[self._dofs[self._is_first]] = by_cell[self._is_first]
         self._vector.scatter_reverse(la.InsertMode.add)
         return self._vector.array[self._free]
 
     def _oriented(self, transform: Callable[..., None], by_cell: Array) -> Array:
-        if self._V.element.needs_dof_transformations:
-            topology = self._V.mesh.topology
-            topology.create_entity_permutations()
-            transform(by_cell.reshape(-1), topology.get_cell_permutation_info()[: len(by_cell)], 1)
+        """DOLFINx cannot transform a mixed element, so each part has its turn."""
+        if not self._V.element.needs_dof_transformations:
+            return by_cell
+        topology = self._V.mesh.topology
+        topology.create_entity_permutations()
+        permutations = topology.get_cell_permutation_info()[: len(by_cell)]
+        start = 0
+        for part in leaves(self._V):
+            columns = by_cell[:, start : start + part.element.space_dimension]
+            start += columns.shape[1]
+            if part.element.needs_dof_transformations and columns.size:
+                values = columns.flatten()
+                transform(part.element, values, permutations, part.ufl_element().block_size)
+                columns[:] = values.reshape(columns.shape)
         return by_cell

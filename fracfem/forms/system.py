@@ -13,13 +13,14 @@ from fracfem.algebra.linear import MassSolver
 from fracfem.algebra.profiling import logged
 from fracfem.assembly.vectors import assign
 from fracfem.checks import Array
-from fracfem.forms.assembler import part_masks, vector_of
+from fracfem.forms.assembler import vector_of
 from fracfem.forms.discretisation import FormDiscretisation
 from fracfem.forms.inertia import FullTerm, leading_term, own_values
 from fracfem.forms.mass_inverse import MassInverse
 from fracfem.forms.ordering import CellwiseOrder
 from fracfem.forms.reaction import FormReaction
 from fracfem.forms.spectrum import norm_gains
+from fracfem.forms.uniqueness import warn_if_undetermined
 from fracfem.laplace.time_factor import TimeFactor
 from fracfem.model.form_problem import FormProblem, Forms, forms_of
 from fracfem.parallel import collective, lasting, reduce, require_communicators
@@ -82,9 +83,10 @@ class FormSystem(FormDiscretisation, SemidiscreteSystem):
         self._set_initial_data()
         if forms.reaction is not None:
             self.nonlinear = FormReaction(forms, self, self.lifting)
-        masks = np.array([mask for mask in part_masks(self.V)[:, self.free] if reduce(self.comm, mask.any())])
-        if self.gram_multiple is None or len(masks) > 1:
-            self.part_norms = self._plain_norms(masks)
+        if self.gram_multiple is None or len(self.masks) > 1:
+            self.part_norms = self._plain_norms(self.masks)
+        if not self.structure.has_regular_mass:
+            warn_if_undetermined(self, self.nonlinear, self.initial)
 
     def _invertible_leading_term(self) -> tuple[FullTerm, MassInverse]:
         """If its mass is singular, the sum of all terms takes its place."""
@@ -92,7 +94,7 @@ class FormSystem(FormDiscretisation, SemidiscreteSystem):
         if len(terms) > 1:
             leading = leading_term(terms)
             policy = replace(self.policy, symmetric=False, is_scalar_elliptic=False)
-            inverse = MassInverse(leading.mass.restricted(self.rows), policy, is_gram=False)
+            inverse = MassInverse(leading.mass.restricted(self.rows), self.masks, policy, is_gram=False)
             if inverse.exists:
                 return leading, inverse
         moments = np.sum([term.moments for term in terms], axis=0)
@@ -146,7 +148,8 @@ class FormSystem(FormDiscretisation, SemidiscreteSystem):
             values[self.free] = self._solve_leading(moments[self.free])
         elif reduce(self.comm, moments.any()):
             raise ValueError(
-                "initial gives moments, which do not tell u₀ since this mass is singular. Give a Function."
+                "initial gives moments, which do not tell u₀ since this mass is singular, or its diagonal is "
+                "not positive. Give a Function."
             )
         return values[self.free], [term.moments - term.mass @ values for term in self.full_terms]
 

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cached_property
+from inspect import signature
+from types import FunctionType
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -177,6 +179,15 @@ def checked_form(name: str, form: Any, rank: int, V: fem.FunctionSpace) -> ufl.F
             )
     if any(mesh != V.mesh.ufl_domain() for mesh in extract_domains(form)):
         raise ValueError(f"{name} has a Function, a Constant or a measure on another mesh than that of mass.")
+    for kind, markers in form.subdomain_data().get(V.mesh.ufl_domain(), {}).items():
+        has_tag = any(
+            each.subdomain_id() not in ("everywhere", "otherwise") for each in form.integrals_by_type(kind)
+        )
+        if has_tag and markers[0] is None:  # DOLFINx reads only these, and would take the integral for 0.
+            raise ValueError(
+                f"{name} integrates over a tag, as in dx(1) or ds(1), but a measure of that kind has no "
+                "tags. Make each with ufl.Measure(..., subdomain_data=tags)."
+            )
     try:
         check_form_arity(remove_complex_nodes(expand_derivatives(form)), form.arguments())
     except ArityMismatch as error:
@@ -194,7 +205,13 @@ def _require_rank(name: str, form: Any, rank: int) -> None:
         raise TypeError(
             f"{name} must be {_RANKS[rank]}, not an expression. Multiply it by a measure, such as ufl.dx."
         )
+    if isinstance(form, Separable):
+        raise TypeError(f"{name} cannot depend on time. Only stiffness, load and bcs take a Separable.")
+    if name in ("stiffness", "load") and isinstance(form, FunctionType):
+        raise TypeError(f"{name} cannot be a function. Write Separable(lambda t: ..., form) for one of time.")
     checks.instance(name, form, ufl.Form, f"{_RANKS[rank]} of UFL")
+    if _is_zero(form):
+        raise ValueError(f"{name} is 0, since UFL drops a form that is multiplied by 0. Leave that term out.")
     numbers = [argument.number() for argument in form.arguments()]
     if any(argument.part() is not None for argument in form.arguments()):
         raise ValueError(f"{name} is on a MixedFunctionSpace. Use one space of basix.ufl.mixed_element.")
@@ -229,8 +246,10 @@ def _as_tuple(value: Any) -> tuple:
 
 def _is_zero(value: Any) -> bool:
     """UFL turns a form that is multiplied by 0 into one of these."""
-    is_empty_form = isinstance(value, ufl.ZeroBaseForm) or (isinstance(value, ufl.Form) and value.empty())
-    return value is None or is_empty_form or (isinstance(value, int | float) and value == 0)
+    if isinstance(value, ufl.Form):
+        return all(isinstance(each.integrand(), ufl.classes.Zero) for each in value.integrals())
+    is_number = isinstance(value, int | float)
+    return value is None or isinstance(value, ufl.ZeroBaseForm) or (is_number and value == 0)
 
 
 def _pieces(name: str, value: Any, factor: TimeFactor | None = None) -> Iterator[Piece]:
@@ -257,6 +276,13 @@ def _reaction_form(reaction: Any, u: fem.Function) -> ufl.Form | None:
         raise TypeError(
             "reaction must be a function of u that gives a linear form, such as lambda u: -u**3 * v * dx."
         )
+    try:
+        signature(reaction).bind(u)
+    except TypeError:
+        raise TypeError(
+            "reaction must take u alone. A term that depends on time must be linear, and stand in a "
+            "Separable in stiffness or load."
+        ) from None
     form = reaction(u)
     return (
         None

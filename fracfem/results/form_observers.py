@@ -1,11 +1,16 @@
 """The quantities of a `FormProblem`: linear forms, and the components of u at a point or over the domain."""
 
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
+from mpi4py import MPI
+
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from fracfem import checks
 from fracfem.assembly.locate import cells_at, embedded
@@ -13,6 +18,7 @@ from fracfem.assembly.vectors import Accumulator
 from fracfem.checks import Array
 from fracfem.forms.assembler import leaves, vector_of
 from fracfem.forms.system import FormSystem
+from fracfem.geometry.cells import nodes
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.form_problem import checked_form
@@ -45,6 +51,11 @@ def form_observer_of(system: FormSystem, quantity: Any) -> Observer:
 
 def _probe_weights(V: fem.FunctionSpace, probe: Probe) -> list[Array]:
     """Those of each component. Where cells meet, they give the mean over those cells."""
+    if any(space.ufl_element().is_quadrature for space in leaves(V)):
+        raise ValueError(
+            "Probe cannot take a space with a quadrature element, which has no values between its points. "
+            "Observe a linear form, Integral or Average in its place."
+        )
     name = "The point of a Probe"
     cells, points = cells_at(V.mesh, name, embedded(name, [probe.point], V.mesh))
     count = reduce(V.mesh.comm, len(cells))
@@ -52,19 +63,33 @@ def _probe_weights(V: fem.FunctionSpace, probe: Probe) -> list[Array]:
     u = fem.Function(V)
     weights = []
     for space in leaves(V):
-        part = fem.Function(space, u.x)
+        evaluate = _evaluator(fem.Function(space, u.x), cells, points)
         block = space.dofmap.bs
         dofs = np.unique(block * space.dofmap.list[cells][..., None] + np.arange(block))
         values = np.zeros((len(dofs), int(np.prod(space.value_shape))))
         for dof, row in zip(dofs, values, strict=True):
             u.x.array[dof] = 1
-            row[:] = part.eval(points, cells).reshape(len(cells), -1).sum(axis=0) / count
+            row[:] = evaluate().reshape(len(cells), -1).sum(axis=0) / count
             u.x.array[dof] = 0
         for column in values.T:
             sums = Accumulator(V)
             sums.add(dofs, column)
             weights.append(sums.total())
     return weights
+
+
+def _evaluator(u: fem.Function, cells: NDArray, points: Array) -> Callable[[], Array]:
+    """Gives the current value of u at one point of each cell."""
+    mesh = u.function_space.mesh
+    dim = mesh.geometry.dim
+    if dim == mesh.topology.dim or u.ufl_element().map_type == basix.MapType.identity:
+        return lambda: u.eval(points, cells)
+    # On a manifold, `eval` drops components of a Piola map. An Expression is right, but must be compiled.
+    expressions = [
+        fem.Expression(u, mesh.geometry.cmaps[0].pull_back(point[None, :dim], x[:, :dim]), MPI.COMM_SELF)
+        for point, x in zip(points, nodes(mesh, cells), strict=True)
+    ]
+    return lambda: np.array([each.eval(mesh, cells[[i]]) for i, each in enumerate(expressions)])
 
 
 def _integral_weights(V: fem.FunctionSpace, quantity: Integral | Average) -> list[Array]:

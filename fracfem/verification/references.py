@@ -1,6 +1,7 @@
 """What a study measures against: the default reference, and the checks of a given one."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
@@ -55,6 +56,8 @@ _CLEARLY_FINER = 1.9
 _EVERYWHERE_FINER = 1.4
 # With this many times the steps, BDF2 is off by under half a percent of its own error in the last row.
 _MORE_STEPS = 16
+# With those steps, this order comes near rounding for data that are smooth in time.
+_HIGH_ORDER = 4
 # Fewer steps than this would save little.
 _LEAST_STEPS = 512
 
@@ -119,7 +122,17 @@ def solve_exactly_in_time(
         return solve_accurately(problem, times, space)
     except NoDefaultMethodError:
         steps = max(_MORE_STEPS * most_steps, _LEAST_STEPS)
-    fine, coarse = (solve(problem, times, method=BDF(2, n)) for n in (steps, steps // 2))
+    solutions = [_by_many_steps(problem, times, 2, steps)]
+    # A higher order serves the studies of high orders. But it may be unstable, and a reaction limits it.
+    is_linear = isinstance(problem, FormProblem) and forms_of(problem).reaction is None
+    if is_linear and not BDF(_HIGH_ORDER, steps).instability(derivative_of(problem)):
+        with suppress(SolverError):
+            solutions.append(_by_many_steps(problem, times, _HIGH_ORDER, steps))
+    return min(solutions, key=lambda solution: solution.stats.error_estimate or 0.0)
+
+
+def _by_many_steps(problem: AnyProblem, times: Array, order: int, steps: int) -> Solution:
+    fine, coarse = (solve(problem, times, method=BDF(order, n)) for n in (steps, steps // 2))
     distance = distance_from(fine, fine.at(0).function_space, problem.domain, SpaceNorm("L2"))
     gaps, sizes = np.transpose([distance(coarse.at(t), t) for t in times])
     # At order 1 or more, the gap from half the steps is at least the error.

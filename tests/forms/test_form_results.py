@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from basix.ufl import element, mixed_element, quadrature_element
+from dolfinx import fem, mesh
 from ufl import dx, grad, inner
 from weak_forms import arguments, dofs_at, everywhere, function, pair_space, plate, rod
 
 import fracfem as ff
-from oracles import ml
+from oracles import SELF, ml
 
 HALF = ff.Caputo(0.5)
 TIMES = np.array([0.1, 1])
@@ -55,11 +56,41 @@ def test_quantities_give_all_components(family, tmp_path):
     assert (tmp_path / "u.pvd").read_text().count("<DataSet") == 2
 
 
+@pytest.mark.parametrize("family", ["RT", "N1curl"])
+def test_a_probe_on_a_manifold_gives_all_components(family):
+    corners = np.array([[0, 0, 0], [1, 0, 1], [0, 1, 0]], dtype=float)
+    geometry = ufl.Mesh(element("P", "triangle", 1, shape=(3,)))
+    V = fem.functionspace(mesh.create_mesh(SELF, np.array([[0, 1, 2]]), geometry, corners), (family, 1))
+    solution = ff.solve(relaxing(V, ufl.as_vector([1, 2, 1])), 1)
+    assert solution.observe(ff.Probe((0.3, 0.2, 0.3)))[0] == pytest.approx(ml(-1, 0.5) * np.array([1, 2, 1]))
+
+
+def test_a_quadrature_element_has_integrals_but_no_probe():
+    parts = [element("P", "interval", 1), quadrature_element("interval", degree=2)]
+    V = fem.functionspace(rod(), mixed_element(parts))
+    solution = ff.solve(relaxing(V, ufl.as_vector([1, 2])), 1)
+    assert solution.observe(ff.Integral())[0] == pytest.approx(ml(-1, 0.5) * np.array([1, 2]))
+    with pytest.raises(ValueError, match="Probe cannot take a space with a quadrature element"):
+        solution.observe(ff.Probe(0.3))
+
+
+def test_tagged_and_plain_measures_may_share_a_form():
+    V = fem.functionspace(rod(), ("P", 1))
+    v = ufl.TestFunction(V)
+    tags = mesh.meshtags(V.mesh, 1, np.array([0, 1], dtype=np.int32), 1)
+    solution = ff.solve(relaxing(V, 1), 1)
+    assert solution.observe(v * dx + v * dx(1, subdomain_data=tags)) == pytest.approx(1.25 * ml(-1, 0.5))
+    with pytest.raises(ValueError, match="quantity integrates over a tag"):
+        solution.observe(v * dx(1))
+
+
 def test_no_stiffness_leaves_the_integral_of_the_load():
     V = fem.functionspace(rod(), ("P", 1))
     u, v = arguments(V)
-    problem = ff.FormProblem(HALF, u * v * dx, [], load=v * dx)
-    assert ff.solve(problem, TIMES).observe(v * dx) == pytest.approx(2 * np.sqrt(TIMES / np.pi), rel=1e-8)
+    mass = u * v * dx
+    for stiffness in ([], 0 * mass):
+        problem = ff.FormProblem(HALF, mass, stiffness, load=[v * dx, 0 * (v * dx)])
+        assert ff.solve(problem, TIMES).observe(v * dx) == pytest.approx(2 * np.sqrt(TIMES / np.pi), rel=1e-8)
 
 
 def test_a_constant_is_read_when_the_problem_is_solved():
@@ -88,6 +119,14 @@ def test_a_later_condition_wins_and_those_with_other_factors_add():
     ]
     solution = ff.solve(ff.FormProblem(HALF, u * v * dx, inner(grad(u), grad(v)) * dx, bcs=bcs), 2)
     assert [solution.observe(ff.Probe(x))[0] for x in (0, 1)] == pytest.approx([5, 7])
+
+
+def test_a_later_condition_with_the_same_factor_wins():
+    V = fem.functionspace(rod(), ("P", 1))
+    u, v = arguments(V)
+    bcs = [ff.Separable(np.exp, fem.dirichletbc(value, dofs_at(V, everywhere), V)) for value in (1.0, 2.0)]
+    solution = ff.solve(ff.FormProblem(HALF, u * v * dx, inner(grad(u), grad(v)) * dx, bcs=bcs), 1)
+    assert solution.observe(ff.Probe(0)) == pytest.approx(2 * np.e)
 
 
 def test_a_checkpoint_of_other_forms_is_refused(tmp_path):

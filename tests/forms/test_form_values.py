@@ -12,7 +12,17 @@ import ufl
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
 from ufl import div, dS, dx, grad, inner, jump
-from weak_forms import arguments, cahn_hilliard, dofs_at, elasticity, everywhere, pair_space, plate, rod
+from weak_forms import (
+    arguments,
+    cahn_hilliard,
+    dofs_at,
+    elasticity,
+    everywhere,
+    on_left,
+    pair_space,
+    plate,
+    rod,
+)
 
 import fracfem as ff
 from oracles import SELF, inverse_laplace, ml, sine, sine_eigenvalue
@@ -103,6 +113,26 @@ def darcy(comm):
     return ff.FormProblem(HALF, p * q * dx, stiffness, initial=initial)
 
 
+def mixed_edges(comm, cells):
+    """Its last part has dofs whose signs follow the numbering. One cell on each side leaves a rank none."""
+    parts = [element("DG", "triangle", 0), element("RT", "triangle", 2)]
+    V = fem.functionspace(plate(cells, comm), mixed_element(parts))
+    u, v = arguments(V)
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    initial = inner(ufl.as_vector([x, y**2, x * y]), v) * dx
+    return ff.FormProblem(HALF, inner(u, v) * dx, inner(u, v) * dx, initial=initial)
+
+
+def stokes_flow(viscosity, walls, is_nonlinear=False):
+    parts = [element("P", "triangle", 2, shape=(2,)), element("P", "triangle", 1)]
+    V = fem.functionspace(plate(3), mixed_element(parts))
+    (u, p), (v, q) = ufl.TrialFunctions(V), ufl.TestFunctions(V)
+    stiffness = (fem.Constant(V.mesh, viscosity) * inner(grad(u), grad(v)) - p * div(v) - q * div(u)) * dx
+    bcs = [fem.dirichletbc(0.0, dofs_at(V.sub(0).sub(i), walls), V.sub(0).sub(i)) for i in (0, 1)]
+    drag = (lambda w: -(w[0] ** 3) * v[0] * dx) if is_nonlinear else None
+    return ff.FormProblem(HALF, inner(u, v) * dx, stiffness, reaction=drag, bcs=bcs)
+
+
 def values(comm):
     rod_with_contact, left = contact(comm)
     fields, mode = eddy_current(comm)
@@ -128,6 +158,8 @@ def stream(folder, comm, stop):
         "adaptive": (two_orders(comm), None, ff.Probe(0.3)),
         "terms": (two_orders(comm), ff.GradedL1(20), ff.Probe(0.3)),
         "phases": (cahn_hilliard(comm)[0], ff.BDF(2, 20), ff.Probe(0.3)),
+        "mixed edges": (mixed_edges(comm, 3), ff.BDF(2, 8), ff.Probe((0.3, 0.45))),
+        "two cells": (mixed_edges(comm, 1), ff.BDF(2, 8), ff.Probe((0.3, 0.45))),
     }
     for name, (problem, method, probe) in runs.items():
         checkpoint = ff.Checkpoint(folder / f"{name}.ckpt", steps=1)
@@ -161,7 +193,7 @@ def test_a_checkpoint_resumes_on_other_ranks(tmp_path):
         whole, parts = (
             np.loadtxt(tmp_path / name / path.name, delimiter=",", skiprows=1) for name in ("whole", "parts")
         )
-        assert whole.shape == (4, 3)
+        assert whole.shape == (4, 4 if path.stem in ("mixed edges", "two cells") else 3)
         assert parts == pytest.approx(whole, rel=1e-7 if path.stem == "adaptive" else 1e-10), path.stem
 
 
@@ -202,6 +234,29 @@ def test_stokes_flow_with_a_boundary_value_that_varies():
     problem = ff.FormProblem(HALF, inner(u, v) * dx, stiffness, bcs=[ff.Separable(lambda t: t**2, walls)])
     found = ff.solve(problem, 1, method=ff.BDF(3, 100)).observe(ff.Probe((0.25, 0.4)))[0]
     assert found == pytest.approx([1, 0, 0.75 * 8 / (3 * np.sqrt(np.pi))], abs=1e-6)
+
+
+@pytest.mark.parametrize("is_nonlinear", [False, True])
+@pytest.mark.parametrize("viscosity", [1e-9, 1.0, 1e18])
+def test_a_pressure_that_no_outlet_determines_is_reported(viscosity, is_nonlinear):
+    ff.evolve(stokes_flow(viscosity, on_left, is_nonlinear), 1, method=ff.BDF(1, 2))
+    with pytest.warns(ff.AccuracyWarning, match="The forms do not determine u"):
+        ff.evolve(stokes_flow(viscosity, everywhere, is_nonlinear), 1, method=ff.BDF(1, 2))
+
+
+def test_a_rigid_motion_is_reported_unless_a_reaction_resists_it():
+    V = fem.functionspace(plate(), ("P", 1, (2,)))
+    u, v = arguments(V)
+    forms = (HALF, elasticity(u, v, 0, 1), elasticity(u, v, 1, 1))
+    ff.evolve(ff.FormProblem(*forms, reaction=lambda u: -inner(u, v) * dx), 1, method=ff.BDF(1, 2))
+    with pytest.warns(ff.AccuracyWarning, match="The forms do not determine u"):
+        ff.evolve(ff.FormProblem(*forms), 1, method=ff.BDF(1, 2))
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_a_study_with_a_singular_mass_shows_the_order_of_bdf(order):
+    study = ff.convergence_study(darcy(SELF), 1, steps=[40, 80], method=lambda n: ff.BDF(order, n))
+    assert study.rates[-1] == pytest.approx(order, abs=0.15)
 
 
 @pytest.mark.parametrize("is_symmetric", [True, False])
