@@ -10,16 +10,16 @@ from weak_forms import arguments, pair_space, rod
 import fracfem as ff
 from oracles import ml
 
-V = pair_space(rod(2))
+V = pair_space(rod(16))
 u, v = arguments(V)
 HALF = ff.Caputo(0.5)
 IDENTITY = np.eye(2)
 
 
-def form(matrix, unit):
-    """The second field is `unit` times as large, and its equation is scaled to keep any symmetry."""
-    scales = np.array([1, 1 / unit])
-    return dot(fem.Constant(V.mesh, np.outer(scales, scales) * matrix) * u, v) * dx
+def form(matrix, unit, weight=None):
+    """The second field is `unit` times as large, and its equation `weight` times. None keeps any symmetry."""
+    scales = np.outer([1, weight or 1 / unit], [1, 1 / unit])
+    return dot(fem.Constant(V.mesh, scales * matrix) * u, v) * dx
 
 
 def uniform(first, second):
@@ -63,9 +63,9 @@ def exact(orders, masses, stiffness, initials):
 def test_a_coupling_counts_however_small_it_is_in_its_row(masses, stiffness, method):
     unit = 1e-15
     orders = [0.3, 0.6][: len(masses)]
-    forms = [form(mass, unit) for mass in masses]
+    forms = [form(mass, unit, unit) for mass in masses]
     derivatives = [ff.Caputo(order) for order in orders]
-    problem = ff.FormProblem(derivatives, forms, form(stiffness, unit), initial=uniform(1, unit))
+    problem = ff.FormProblem(derivatives, forms, form(stiffness, unit, unit), initial=uniform(1, unit))
     expected = exact(orders, np.array(masses), np.array(stiffness), np.ones((len(masses), 2)))
     assert values_at_1(problem, method) / [1, unit] == pytest.approx(expected, rel=1e-7)
 
@@ -86,3 +86,15 @@ def test_a_growing_mode_is_seen_in_any_unit(unit):
     assert values_at_1(problem) / [1, -unit] == pytest.approx(float(ml(1, 0.5)), rel=1e-7)
     with pytest.raises(ValueError, match="Krylov cannot take forms that are not symmetric and definite"):
         ff.solve(problem, 1, method=ff.Krylov())
+
+
+@pytest.mark.parametrize("unit", [1e12, 1e20])
+def test_a_large_coupling_is_not_taken_for_growth(unit):
+    def solves(unit):
+        stiffness = form([[1, 0], [-1, 2]], unit, unit) + dot(u.dx(0), v.dx(0)) * dx
+        solution = ff.solve(ff.FormProblem(HALF, form(IDENTITY, 1), stiffness, initial=uniform(1, 0)), 1)
+        expected = [ml(-1, 0.5), ml(-1, 0.5) - ml(-2, 0.5)]
+        assert solution.observe(ff.Probe(0.5))[0] / [1, unit] == pytest.approx(np.array(expected), rel=1e-8)
+        return solution.stats.linear_solves
+
+    assert solves(unit) < 2 * solves(1e3)

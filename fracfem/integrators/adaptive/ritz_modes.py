@@ -42,7 +42,7 @@ class RitzModes:
         inertia = subspace.inertia(self._solver.shifts)
         if not np.isfinite(subspace.jacobian).all():
             return np.zeros(0, complex)
-        ratios, vectors = linalg.eig(-subspace.jacobian, inertia)
+        ratios, vectors = _eigenpairs(-subspace.jacobian, inertia)
         # Along a Ritz vector v the equation is `Σ_j φ_j(z) v*M_j v = ratio · Σ_j σ_j v*M_j v`.
         masses = np.abs(np.einsum("im,jik,km->mj", vectors.conj(), subspace.masses, vectors, optimize=True))
         tables = masses @ self._symbols / (masses @ self._solver.shifts)[:, None]
@@ -67,3 +67,13 @@ class RitzModes:
         order = np.log(table[above] / table[above - 1]) / np.log(high / low)
         modulus = low * (abs(value) / table[above - 1]) ** (1 / order)
         return modulus * np.exp(1j * min(abs(np.angle(value)) / order, np.pi))
+
+
+def _eigenpairs(matrix: Array, inertia: Array) -> tuple[NDArray, NDArray]:
+    """LAPACK does not scale a pencil, and a coupling of parts in unlike units would then pass for growth."""
+    sizes = np.abs(matrix) + np.abs(inertia)
+    scales = linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+    similarity = scales / scales[:, None]
+    values, vectors = linalg.eig(similarity * matrix, similarity * inertia)
+    vectors = scales[:, None] * vectors
+    return values, vectors / np.linalg.norm(vectors, axis=0)
