@@ -55,7 +55,9 @@ def _block_maxima(matrix: Matrix, masks: Array) -> Array:
     maxima = []
     for mask in masks:
         columns = Matrix(matrix.mat.copy())
-        columns.apply(lambda factors, _, mat=columns.mat: mat.diagonalScale(R=factors), mask)
+        factors = columns.mat.createVecRight()
+        factors.array[:] = mask
+        columns.mat.diagonalScale(R=factors)
         maxima.append((masks * columns.row_maxima()).max(axis=1, initial=0))
         columns.mat.destroy()
     return reduce(matrix.mat.comm.tompi4py(), maxima, MPI.MAX)
