@@ -38,7 +38,7 @@ from fracfem.schemes.radau_cq import RadauCQ
 from fracfem.schemes.spectral import SpectralGalerkin
 from fracfem.schemes.user_weights import ConvolutionScheme
 from fracfem.solve import evolve, solve
-from fracfem.space.elements import FiniteVolume, Galerkin, LumpedMass
+from fracfem.space.elements import FiniteVolume, Galerkin, LumpedMass, Upwind
 from fracfem.verification import ExactSolution, convergence_study
 
 __all__ = [
@@ -87,6 +87,7 @@ __all__ = [
     "SolverError",
     "SpectralGalerkin",
     "Table",
+    "Upwind",
     "box",
     "convergence_study",
     "evolve",

@@ -13,8 +13,9 @@ from fracfem.assembly.forms import integral, product
 from fracfem.assembly.loads import Load
 from fracfem.assembly.supports import Support, lies_on_axis
 from fracfem.assembly.time_dependence import assemble_forcing
-from fracfem.assembly.vectors import assemble, assign, owned_size
+from fracfem.assembly.vectors import Accumulator, assemble, assign, owned_size
 from fracfem.checks import Array
+from fracfem.geometry.cells import owned_cells
 from fracfem.geometry.domain import Domain
 from fracfem.geometry.shapes import Box
 from fracfem.model.boundary import Dirichlet, Neumann, Robin
@@ -34,15 +35,24 @@ class Patch(NamedTuple):
 
 
 class Boundary:
-    """The dofs that are `fixed`, their `values`, and what Neumann and Robin conditions add to the load."""
+    """The dofs that are `fixed`, their `values`, and what Neumann and Robin conditions add to the load.
+
+    `lumps_robin` tells that K holds the Robin term lumped, which the load then follows.
+    """
 
     def __init__(
-        self, V: fem.FunctionSpace, domain: Domain, parts: Sequence[BoundaryPart], medium: Medium
+        self,
+        V: fem.FunctionSpace,
+        domain: Domain,
+        parts: Sequence[BoundaryPart],
+        medium: Medium,
+        lumps_robin: bool = False,
     ) -> None:
         self._V = V
         self._domain = domain
         self._parts = parts
         self._medium = medium
+        self._lumps_robin = lumps_robin
         self._supports: dict[type, list[tuple[BoundaryPart, Support]]] = {}
         self._zero = Forcing(domain.comm, owned_size(V))
         self.values = self._zero
@@ -146,11 +156,30 @@ class Boundary:
         coefficient = fem.Function(patch.space)
         w = coefficient.copy()
         nodal = Interpolator(patch.space, part.coefficient, patch.support)
-        form = integral(product, [coefficient, w], [self._V], patch.support.shared_with(within), [weight])
+        support = patch.support.shared_with(within)
+        if self._lumps_robin:
+            form = integral(product, [coefficient], [patch.space], support, [weight])
+        else:
+            form = integral(product, [coefficient, w], [self._V], support, [weight])
+        # Not `self`, which a load that keeps `apply` would keep alive.
+        V = self._V
+        is_lumped = self._lumps_robin
 
         def apply(values: Array, t: float | None = None) -> Array:
             assign(coefficient, nodal(t))
+            if is_lumped:
+                return _summed_by_node(values * assemble(form), patch.space, V)
             assign(w, values)
             return assemble(form)
 
         return apply
+
+
+def _summed_by_node(moments: Array, space: fem.FunctionSpace, V: fem.FunctionSpace) -> Array:
+    """The moments in V, from those in a space that is V or its broken copy."""
+    if space is V:
+        return moments
+    cells = owned_cells(V.mesh)
+    sums = Accumulator(V)
+    sums.add(V.dofmap.list[cells], moments[space.dofmap.list[cells]])
+    return sums.total()

@@ -20,7 +20,7 @@ from fracfem.model.measures import FacetDelta
 from fracfem.model.problem import Data, Problem, data_of
 from fracfem.parallel import lasting, reduce, require_communicators
 from fracfem.space.boundary import Boundary
-from fracfem.space.elements import SpaceMethod, lagrange_space
+from fracfem.space.elements import SpaceMethod, Upwind, lagrange_space
 from fracfem.space.medium import Medium
 from fracfem.space.prolongation import prolongation
 from fracfem.space.stiffness import Stiffness
@@ -43,7 +43,8 @@ class Discretisation:
         self.V = lagrange_space(self.domain, method.degree)
         self.data = data_of(problem)
         self.medium = Medium(self.V, self.domain, self.data)
-        self.boundary = Boundary(self.V, self.domain, self.data.boundary, self.medium)
+        is_upwind = isinstance(method, Upwind)
+        self.boundary = Boundary(self.V, self.domain, self.data.boundary, self.medium, is_upwind)
         self.free = np.flatnonzero(~self.boundary.fixed)
         self.size = len(self.free)
         index_map = self.V.dofmap.index_map
@@ -55,7 +56,9 @@ class Discretisation:
             rows = (self.free + index_map.local_range[0]).astype(PETSc.IntType)
             self.rows = PETSc.IS().createGeneral(rows, self.comm)
         self.full_mass = self.medium.mass_matrix(self.consistent_fraction)
-        self.stiffness = Stiffness(self.V, self.domain, self.data, self.boundary, self.medium, self.full_mass)
+        self.stiffness = Stiffness(
+            self.V, self.domain, self.data, self.boundary, self.medium, self.full_mass, is_upwind
+        )
         self.mass = self.restrict(self.full_mass)
         self._stiffness = self.restrict(self.stiffness.at(0.0))
         self._time = 0.0

@@ -1,4 +1,4 @@
-"""The discretisations in space. They share K, and differ in the inner product that gives M."""
+"""The discretisations in space. They differ in the inner product that gives M, and `Upwind` also in K."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -99,6 +99,30 @@ class LumpedMass(SpaceMethod):
         >>> problem = ff.Problem(ff.unit_interval(32), ff.Caputo(0.5), initial=ff.PointDelta(0.3))
         >>> u = ff.solve(problem, 1e-8, space=ff.LumpedMass(), method=ff.BDF(1, 10)).at(1e-8)
         >>> print(u.x.array.min() >= 0)
+        True
+    """
+
+    def _consistent_fraction(self, domain: Domain) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Upwind(SpaceMethod):
+    """A lumped mass, and advection by exponential fitting on edges, for a flow that the mesh cannot resolve.
+
+    It has order 2 at a small cell Péclet number. At a large one it has order 1, and smears a front where
+    Galerkin elements would oscillate. Absorption and Robin exchange are lumped too, so K has a positive
+    entry off its diagonal only where the diffusion matrix has one.
+
+    Args:
+        degree: It must be 1.
+        projection: As for `Galerkin`.
+
+    Example:
+        >>> ends = {"left": ff.Dirichlet(1), "right": ff.Dirichlet(0)}
+        >>> problem = ff.Problem(ff.unit_interval(32), ff.Caputo(0.8), velocity=1e4, boundary=ends)
+        >>> u = ff.solve(problem, 1, space=ff.Upwind()).at(1)
+        >>> print(0 <= u.x.array.min() and u.x.array.max() <= 1)
         True
     """
 

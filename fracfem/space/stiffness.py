@@ -15,7 +15,7 @@ from fracfem.algebra.matrix import Matrix
 from fracfem.assembly.fields import promoted_sum
 from fracfem.assembly.forms import Integrand, integral, product
 from fracfem.assembly.jumps import warn_of_jump_on_facets
-from fracfem.assembly.matrices import assemble_into
+from fracfem.assembly.matrices import CellMatrices, assemble_into, assemble_lumped_into
 from fracfem.assembly.supports import Support, in_regions
 from fracfem.assembly.time_dependence import group_by_time
 from fracfem.assembly.vectors import assemble
@@ -36,6 +36,8 @@ from fracfem.space.coefficients import (
     diffusion,
     least_eigenvalues,
 )
+from fracfem.space.elements import lagrange_space
+from fracfem.space.exponential_fitting import ExponentialFitting
 from fracfem.space.medium import Medium
 
 
@@ -69,9 +71,17 @@ class _StiffnessTerm(NamedTuple):
     factor: TimeFactor | None
     is_general: bool
 
+    @property
+    def varies(self) -> bool:
+        return self.factor is not None or self.is_general
+
 
 class Stiffness:
-    """`K(t) = K₀ + Σ factor(t) K_i + Σ K_j(t)`. Only the last sum is ever assembled again."""
+    """`K(t) = K₀ + Σ factor(t) K_i + Σ K_j(t)`. Only the last sum is ever assembled again.
+
+    With `is_upwind`, diffusion and advection make one matrix, which is not linear in their coefficients and
+    is fitted again whenever one of them changes. All other terms are then lumped.
+    """
 
     def __init__(
         self,
@@ -80,8 +90,15 @@ class Stiffness:
         data: Data,
         boundary: Boundary,
         medium: Medium,
-        pattern: Matrix,
+        mass: Matrix,
+        is_upwind: bool = False,
     ) -> None:
+        if is_upwind and data.velocity and data.nonlinear_diffusivity:
+            raise ValueError(
+                "Upwind cannot take a Nonlinear diffusivity together with a velocity, since it fits the "
+                "advection to a known diffusivity. Use LumpedMass() on a mesh that resolves the flow."
+            )
+        self._is_upwind = is_upwind
         self._V = V
         self._domain = domain
         self._medium = medium
@@ -107,23 +124,52 @@ class Stiffness:
             self._is_nonlinear = np.any(masks, axis=0)[:, None]
         self._time = 0.0
         self.advection_rate = 0.0  # The largest |velocity|² / (diffusivity capacity) so far.
+        self.peclet_number = 0.0  # The largest of any cell so far.
         self.least_diffusivity = self._check(self._factors(0.0))
         self.only_transports = all(term.process in _TRANSPORT for term in self._terms)
 
-        self._matrix = pattern.blank()
+        self._matrix = mass.blank()
         self._matrix.mat.assemble()  # K may have no terms.
         self._parts: list[tuple[int, fem.Form, Matrix]] = []
+        self._fitted_parts: list[tuple[int, CellMatrices]] = []
         for index, term in enumerate(self._terms):
-            form = self._form(term)
-            if term.factor is None and not term.is_general:
-                assemble_into(self._matrix, form, add=True)
+            if is_upwind and data.velocity and term.process in _TRANSPORT:
+                broken = lagrange_space(domain, 1, broken=True)
+                self._fitted_parts.append((index, CellMatrices(self._form(term, space=broken))))
+            elif term.varies:
+                form = self._form(term)
+                self._parts.append((index, form, self._assemble(term, mass.blank(), form)))
             else:
-                self._parts.append((index, form, assemble_into(pattern.blank(), form)))
-        self.varies = bool(self._parts)
+                self._assemble(term, self._matrix, self._form(term), add=True)
+        if self._fitted_parts:
+            self._start_fitting(mass)
+        self.varies = any(term.varies for term in self._terms)
         if self.varies:
             self._constant = self._matrix
-            self._matrix = pattern.blank()
+            self._matrix = mass.blank()
             self._combine(self._factors(0.0))
+
+    def _assemble(self, term: _StiffnessTerm, matrix: Matrix, form: fem.Form, add: bool = False) -> Matrix:
+        is_lumped = self._is_upwind and term.process not in _TRANSPORT
+        return (assemble_lumped_into if is_lumped else assemble_into)(matrix, form, add)
+
+    def _start_fitting(self, mass: Matrix) -> None:
+        """A fitted matrix that never changes joins K₀, and its parts are dropped."""
+        fitting = ExponentialFitting(self._V, mass)
+        on_cells = self._transport_on_cells(self._factors(0.0))
+        self.advection_rate = fitting.advection_rate(*on_cells, mass.diagonal())
+        if any(self._terms[index].varies for index, _ in self._fitted_parts):
+            self._fitting = fitting
+        else:
+            self._matrix = mass.blank().set_sum((1.0, self._matrix), (1.0, fitting.matrix(*on_cells)))
+            self._fitted_parts = []
+
+    def _transport_on_cells(self, factors: list[float]) -> tuple[Array, Array]:
+        """Each cell's Galerkin matrices of diffusion and of advection."""
+        summands = defaultdict(list)
+        for index, matrices in self._fitted_parts:
+            summands[self._terms[index].process].append(factors[index] * matrices.values)
+        return np.sum(summands[_Process.DIFFUSION], axis=0), np.sum(summands[_Process.ADVECTION], axis=0)
 
     def _add_terms(self, process: _Process, pieces: Sequence[Piece], patch: Patch, where: str = "") -> None:
         kind = CellCoefficient if patch.support.facets is None else FacetCoefficient
@@ -135,11 +181,13 @@ class Stiffness:
             coefficient = kind(patch.space, general, patch.support, 0.0)
             self._terms.append(_StiffnessTerm(process, general[0].argument + where, coefficient, None, True))
 
-    def _form(self, term: _StiffnessTerm, u: fem.Function | None = None) -> fem.Form:
+    def _form(
+        self, term: _StiffnessTerm, u: fem.Function | None = None, space: fem.FunctionSpace | None = None
+    ) -> fem.Form:
         """The term's bilinear form, or its linear form with u in place of the trial function."""
         coefficient = term.coefficient
         operands = [coefficient.expression, *([] if u is None else [u])]
-        spaces = [self._V] * (2 if u is None else 1)
+        spaces = [space or self._V] * (2 if u is None else 1)
         integrand = _INTEGRANDS[term.process]
         return integral(
             integrand, operands, spaces, coefficient.support, [self._medium.k], coefficient.degree
@@ -151,7 +199,11 @@ class Stiffness:
             for index, form, matrix in self._parts:
                 if self._terms[index].is_general:
                     self._terms[index].coefficient.update(t)
-                    assemble_into(matrix, form)
+                    self._assemble(self._terms[index], matrix, form)
+            for index, matrices in self._fitted_parts:
+                if self._terms[index].is_general:
+                    self._terms[index].coefficient.update(t)
+                    matrices.assemble()
             factors = self._factors(t)
             self._check(factors, f" at t = {t:g}")
             self._combine(factors)
@@ -170,8 +222,8 @@ class Stiffness:
         )
 
     def energy_matrix(self) -> Matrix:
-        """A new matrix of that form. It is K(0), unless there is advection or Robin exchange."""
-        if all(term.process in _IN_ENERGY for term in self._terms):
+        """A new matrix of that form. It is K(0), unless there is advection, Robin exchange or lumping."""
+        if not self._is_upwind and all(term.process in _IN_ENERGY for term in self._terms):
             return self._matrix.blank().set_sum((1.0, self.at(0.0)))
         terms = [
             (factor, assemble_into(self._matrix.blank(), self._form(term)))
@@ -199,7 +251,10 @@ class Stiffness:
             return [term.factor(t) if term.factor else 1.0 for term in self._terms]
 
     def _combine(self, factors: list[float]) -> None:
-        self._matrix.set_sum((1.0, self._constant), *((factors[i], matrix) for i, _, matrix in self._parts))
+        summands = [(factors[index], matrix) for index, _, matrix in self._parts]
+        if self._fitted_parts:
+            summands.append((1.0, self._fitting.matrix(*self._transport_on_cells(factors))))
+        self._matrix.set_sum((1.0, self._constant), *summands)
 
     def _check(self, factors: list[float], when: str = "") -> float:
         """Refuse coefficients of the wrong sign. Gives the least diffusivity."""
@@ -238,11 +293,15 @@ class Stiffness:
         peclet_numbers = speed * spacing[:, None] / (2 * diffusivity)
         rates = speed**2 / (diffusivity * self._medium.central_capacity())
         peclet, rate = reduce(mesh.comm, [peclet_numbers.max(initial=0), rates.max(initial=0)], MPI.MAX)
+        self.peclet_number = max(self.peclet_number, float(peclet))
+        if self._is_upwind:  # It does not oscillate, and has its own bound on the rate.
+            return
         self.advection_rate = max(self.advection_rate, float(rate))
         if peclet > 1 + 1e-9:
             self._has_warned = True
             diagnostics.warn(
                 f"The cell Péclet number |velocity| h / (2 diffusivity) reaches {peclet:.3g}. Above 1 the "
-                f"solution may oscillate: make the mesh {peclet:.2g} times finer there.",
+                f"solution may oscillate: make the mesh {peclet:.2g} times finer there, or give "
+                "space=Upwind().",
                 topic=Topic.PECLET,
             )
