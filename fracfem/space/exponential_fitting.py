@@ -81,12 +81,18 @@ def _edges(diffusion: Array, advection: Array) -> _Edges:
     # Conductances of both signs carry large flows that nearly cancel, and upwinding those would smear u.
     positive = np.maximum(conductance, 0)
     direct_flow = positive * _potential_differences(positive, inflows)
-    # Only `conductance * peclet` has order 2 on every mesh, so it is the flow where the cell resolves u.
-    mean_square = (peclet**2).sum(axis=(1, 2), keepdims=True) / (nodes * (nodes - 1))
-    resolved = np.exp(-mean_square)
-    flow = resolved * conductance * peclet + (1 - resolved) * direct_flow
+    # At a small Péclet number the rest returns, so that no flow is left on an edge whose cells' conductances
+    # cancel. Beyond the size of the direct flow, as with strong anisotropy, it would only add to the error.
+    circulation = conductance * peclet - direct_flow
+    size = _norms(direct_flow)
+    limiter = size / np.maximum(size, _norms(circulation)).clip(np.finfo(float).tiny)
+    fading = np.exp(-(_norms(peclet) ** 2) / (nodes * (nodes - 1)))
     added = np.abs(direct_flow) / 2 * _langevin(np.abs(peclet) / 2)
-    return _Edges(conductance, flow, added)
+    return _Edges(conductance, direct_flow + fading * limiter * circulation, added)
+
+
+def _norms(matrices: Array) -> Array:
+    return np.linalg.norm(matrices, axis=(1, 2), keepdims=True)
 
 
 def _potential_differences(conductance: Array, inflows: Array) -> Array:

@@ -211,6 +211,11 @@ class Stiffness:
         return self._matrix
 
     @property
+    def is_fitted_again(self) -> bool:
+        """Whether the fitted matrix varies. It then has a kink wherever the flow along an edge turns."""
+        return bool(self._fitted_parts)
+
+    @property
     def coefficient_values(self) -> list[Array]:
         """Those of each term, at the points where its form reads them."""
         return [term.coefficient.values for term in self._terms]
@@ -252,7 +257,7 @@ class Stiffness:
 
     def _combine(self, factors: list[float]) -> None:
         summands = [(factors[index], matrix) for index, _, matrix in self._parts]
-        if self._fitted_parts:
+        if self.is_fitted_again:
             summands.append((1.0, self._fitting.matrix(*self._transport_on_cells(factors))))
         self._matrix.set_sum((1.0, self._constant), *summands)
 
