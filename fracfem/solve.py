@@ -233,7 +233,9 @@ class Job:
     ) -> None:
         self._started = time.perf_counter()
         checks.instance("problem", problem, Problem | FormProblem, "a Problem or a FormProblem")
-        checks.instance("space", space, SpaceMethod | None, "Galerkin(), LumpedMass() or FiniteVolume()")
+        checks.instance(
+            "space", space, SpaceMethod | None, "Galerkin(), LumpedMass(), FiniteVolume() or Upwind()"
+        )
         checks.instance("method", method, Method | None, METHOD_EXAMPLE)
         checks.instance("petsc_options", petsc_options, Mapping | None, "a dict, such as {'pc_type': 'lu'}")
         tol = checks.number("tol", tol, above=0, below=1)

@@ -86,7 +86,11 @@ def weighted_sum(piece: Piece, points: Array, weights: Array, gdim: int, t: floa
 class DataTrace:
     """For the data that vary in time: the value of each time factor, and a weighted sum for each function."""
 
-    def __init__(self, domain: Domain, data: Data, sampling: Sampling = where_assembled) -> None:
+    def __init__(
+        self, domain: Domain, data: Data, sampling: Sampling = where_assembled, is_separable: bool = True
+    ) -> None:
+        """`is_separable` tells that b and K are linear in the time factors."""
+        self._is_separable = is_separable
         pieces = data.varying
         self._comm = domain.comm
         self._gdim = domain.mesh.geometry.dim
@@ -96,7 +100,7 @@ class DataTrace:
 
     @property
     def has_general_functions(self) -> bool:
-        return any(piece.takes_time for piece, _, _ in self._functions)
+        return not self._is_separable or any(piece.takes_time for piece, _, _ in self._functions)
 
     def __bool__(self) -> bool:
         return bool(self.factors or self._functions)

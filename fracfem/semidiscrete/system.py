@@ -106,7 +106,7 @@ class Trace(Protocol):
 
     @property
     def has_general_functions(self) -> bool:
-        """Whether some datum depends on t in another way than by a factor."""
+        """Whether b or K depends on t in another way than by a factor."""
 
     def __bool__(self) -> bool: ...
 

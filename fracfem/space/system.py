@@ -101,7 +101,7 @@ class System(Discretisation, SemidiscreteSystem):
 
     @cached_property
     def trace(self) -> DataTrace:
-        return DataTrace(self.domain, self.data)
+        return DataTrace(self.domain, self.data, is_separable=not self.stiffness.is_fitted_again)
 
     def checkpoint_layout(self, version: int) -> tuple[CanonicalOrder, DataTrace]:
         if version == 1:

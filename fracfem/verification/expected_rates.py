@@ -21,7 +21,7 @@ from fracfem.schemes.method import Method, Stepper
 from fracfem.schemes.petrov_galerkin import PetrovGalerkin
 from fracfem.schemes.radau_cq import RadauCQ
 from fracfem.schemes.user_weights import ConvolutionScheme
-from fracfem.space.elements import Galerkin, SpaceMethod
+from fracfem.space.elements import Galerkin, SpaceMethod, Upwind
 from fracfem.space.system import System
 from fracfem.verification.data_coefficients import codimension
 from fracfem.verification.norms import SpaceNorm, mesh_size, volume
@@ -54,6 +54,8 @@ def rate_in_space(
         return None
     if not _has_full_regularity(problem, final_time):
         return None
+    if isinstance(space, Upwind) and data.velocity and not _resolves_flow(coarser, space):
+        return None  # The rate then lies anywhere between 0, in a layer, and 2.
     if data.initial and space.projection != "ritz":
         # Such data may be rough. The constant then grows like t^(−α), and lumping needs a symmetric mesh.
         needs_symmetry = not isinstance(space, Galerkin) and not is_unit_box(domain)
@@ -88,6 +90,8 @@ def rate_in_time(
     if data.nonlinear:
         return None
     if any(piece.varies_in_time for piece in data.coefficients):
+        if isinstance(space, Upwind) and data.velocity:
+            return None  # K has a kink in t wherever the flow along an edge turns.
         # The corrections assume one operator, and keep only order 2 if it changes.
         if order > 2 or not 0 < derivative.highest_order <= 1:
             return None
@@ -201,6 +205,13 @@ def _has_bounded_initial_force(coarse: Problem, fine: Problem, space: SpaceMetho
         return math.sqrt(reduce(system.comm, force @ (force / system.mass.diagonal())))
 
     return size(fine) <= size(coarse) * (mesh_size(coarse.domain) / mesh_size(fine.domain)) ** _BOUNDED_GROWTH
+
+
+def _resolves_flow(problem: Problem, space: SpaceMethod) -> bool:
+    """Whether the cell Péclet number is known to stay at or below 1."""
+    with diagnostics.collecting():
+        stiffness = System(problem, space, {}).stiffness
+    return not stiffness.varies and stiffness.peclet_number <= 1
 
 
 def _has_full_regularity(problem: Problem, final_time: float) -> bool:

@@ -81,7 +81,9 @@ def convergence_study(
         array([2., 2.])
     """
     checks.instance("problem", problem, Problem | FormProblem, "a Problem or a FormProblem")
-    checks.instance("space", space, SpaceMethod | None, "Galerkin(), LumpedMass() or FiniteVolume()")
+    checks.instance(
+        "space", space, SpaceMethod | None, "Galerkin(), LumpedMass(), FiniteVolume() or Upwind()"
+    )
     checks.choice("norm", norm, ("L2", "H1", "Linf", *NORMS_OVER_TIME))
     checks.instance("relative", relative, bool | np.bool_, "True or False")
     t = checks.number("t", t, above=0)
