@@ -8,6 +8,7 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.laplace.approximation import approximate
+from fracfem.laplace.scan import warn_of_short_pulses
 from fracfem.laplace.signals import Signal
 from fracfem.laplace.table import Table
 from fracfem.laplace.time_factor import TimeFactor
@@ -20,7 +21,10 @@ def resolve(comm: MPI.Comm, factor: TimeFactor, times: Array, accuracy: float = 
         return Signal.from_rows(table.times, table.values, times.max(), table.between == "previous")
     with collective(comm):
         signal = approximate(factor, times[times > 0].min(), times.max(), factor.breakpoints, accuracy)
-    return comm.bcast(signal)  # Ranks on different processors must not differ by a rounding.
+    signal = comm.bcast(signal)  # Ranks on different processors must not differ by a rounding.
+    if not signal.resolves_pulses:
+        warn_of_short_pulses(f"The time factor of {factor.argument}", times.max())
+    return signal
 
 
 def jumps(comm: MPI.Comm, factors: Iterable[TimeFactor], final_time: float) -> Array:

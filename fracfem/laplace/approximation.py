@@ -8,13 +8,13 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.laplace import scan
-from fracfem.laplace.scan import DEGREE, OFFSET, ROUNDING, ScalarFunction
+from fracfem.laplace.scan import DEGREE, MOST_SAMPLES, OFFSET, ROUNDING, ScalarFunction
 from fracfem.laplace.signals import Signal
 
-# Where kinks are close together the scan is refined. This many samples take about a second.
-_MOST_SAMPLES = 2**17
+# This many samples take a tenth of a second, which each run of a fit may have to pay.
+_SAMPLES_OF_ZERO = 2**15
 # A window of this fraction of the run lies between two rows of the longest table that the scan resolves.
-_WINDOW = 1 / (4 * _MOST_SAMPLES)
+_WINDOW = 1 / (4 * MOST_SAMPLES)
 # Noise is the median over this many windows, so that a few jumps or kinks do not count.
 _NOISE_WINDOWS = 9
 # The misfits that one source of noise causes on different panels differ by up to this factor.
@@ -60,15 +60,28 @@ class _SampledFunction:
     Attributes:
         mean_size: The mean of |g| over the run.
         early_integral: Roughly the integral of |g| up to the earliest response.
+        resolves_pulses: Whether each pulse that the scan has met holds several of its samples.
         noise_misfit: The misfit that noise may cause on a panel, or 0 if there is no more than cancellation.
     """
 
-    def __init__(self, function: ScalarFunction, earliest: float, final_time: float, samples: int) -> None:
+    def __init__(
+        self,
+        function: ScalarFunction,
+        earliest: float,
+        final_time: float,
+        declared: list[float],
+        samples: int,
+    ) -> None:
         self._function = function
         self._earliest = earliest
         self._window = _WINDOW * final_time
-        self._times = scan.scan_times(earliest, final_time, samples)
-        self._values = np.array([function(t) for t in self._times.tolist()])
+        self._times, (self._values,), self.resolves_pulses = scan.scan(
+            lambda times: np.array([[function(t) for t in times.tolist()]]),
+            earliest,
+            final_time,
+            declared,
+            samples,
+        )
         sizes = np.abs(self._values)
         self.mean_size = float(np.trapezoid(sizes, self._times)) / final_time
         is_early = self._times <= earliest
@@ -120,6 +133,25 @@ class _SampledFunction:
             return [], None
         return parts, None
 
+    def as_power_law(self, panel: _Panel) -> _Panel:
+        """The panel at 0 as the mean of c t^β, if that fits better. No panel is small enough for t^−0.98."""
+        ratio = _CUT_AT_ZERO**8
+        if panel.end > ratio**2 * self._earliest:
+            return panel
+        values = np.array([self._function(panel.end * ratio**-power) for power in range(3)])
+        if not (values[1:] / values[0] > 0).all():
+            return panel
+        # The exponent is measured twice, and its error is taken from their difference.
+        powers = 1 - np.log(values[1:] / values[:-1]) / np.log(ratio)
+        means = values[0] / powers
+        misfit = abs(means[1] - means[0])
+        if not (powers.min() > 0 and misfit < panel.misfit):
+            return panel
+        constant = np.where(_DEGREES == 0, means[0], 0)
+        return panel._replace(
+            coefficients=constant, misfit=misfit, values=np.full_like(panel.values, means[0])
+        )
+
     def _cut(self, panel: _Panel, cuts: list[float]) -> list[_Panel]:
         return [self.fit(*ends) for ends in pairwise(sorted({panel.start, *cuts, panel.end}))]
 
@@ -163,7 +195,9 @@ def approximate(
     # Geometric panels keep the accuracy relative where the function vanishes at t = 0.
     levels = np.log(final_time / (scan.GEOMETRIC_START * earliest)) / np.log(4)
     edges = np.unique([0, *(final_time / 4.0 ** np.arange(levels + 1)), *declared])
-    sampled = _SampledFunction(function, earliest, final_time, scan.EVEN_SAMPLES)
+    sampled = _SampledFunction(function, earliest, final_time, declared, scan.EVEN_SAMPLES)
+    if not sampled.mean_size:  # A function that seems to vanish is likely to consist of short pulses.
+        sampled = _SampledFunction(function, earliest, final_time, declared, _SAMPLES_OF_ZERO)
     signal = _refine(sampled, edges, declared, accuracy)
     is_noisy = signal.error > max(accuracy, _CANCELLATION / _NOISE_SCATTER)
     if is_noisy and len(signal.edges) < _AVERAGING_PANELS:
@@ -172,9 +206,9 @@ def approximate(
 
     # Kinks suggest a table, whose closest rows tell how narrow a spike may lie between the samples.
     closest_rows = np.diff(np.setdiff1d(signal.kinks, declared)).min(initial=np.inf)
-    samples = min(2 * final_time / closest_rows, _MOST_SAMPLES)
+    samples = min(2 * final_time / closest_rows, MOST_SAMPLES)
     if samples > scan.EVEN_SAMPLES:
-        finer = _SampledFunction(function, earliest, final_time, int(samples))
+        finer = _SampledFunction(function, earliest, final_time, declared, int(samples))
         if not finer.agrees_with(signal):
             return _refine(finer, signal.edges, [*declared, *signal.jumps], accuracy)
     return signal
@@ -204,6 +238,8 @@ def _refine(sampled: _SampledFunction, first_edges: Array, declared: list[float]
             if parts:
                 pending += parts[::-1]
                 continue
+        if is_inaccurate and panel.start == 0:
+            panel = sampled.as_power_law(panel)
         # Coefficients that are mere rounding would hide that the panel is a constant or a line.
         if np.abs(panel.coefficients[2:]).max() <= max(rounding, ROUNDING * size):
             panel.coefficients[2:] = 0
@@ -215,7 +251,7 @@ def _refine(sampled: _SampledFunction, first_edges: Array, declared: list[float]
     misfits = np.array([panel.misfit for panel in accepted])
     error = float(np.diff(edges) @ misfits / integral) if integral else 0.0
     jumps, kinks = _classify_edges(edges, series, misfits, known_breaks, sampled.mean_size)
-    return Signal(edges, series, jumps, kinks, error)
+    return Signal(edges, series, jumps, kinks, error, sampled.resolves_pulses)
 
 
 def _classify_edges(

@@ -3,12 +3,14 @@
 The routines take any function of t, be it a time factor or the trace of a source or a coefficient.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import chebyshev
 
+from fracfem import diagnostics
 from fracfem.checks import Array
 
 # The rounding error relative to the size of a function, with room for a few operations.
@@ -16,6 +18,12 @@ ROUNDING = 8 * np.finfo(float).eps
 
 # With this many evenly spaced times, a pulse that lasts a 2000th of the run holds at least two of them.
 EVEN_SAMPLES = 4096
+# A scan is refined up to this many evenly spaced times, which take about a second.
+MOST_SAMPLES = 2**17
+# A lone sample differs from its neighbours by this many times more than they do from theirs. Noise does not.
+_PULSE_CONTRAST = 100
+# It also differs by this fraction of the function's size, which is beyond rounding in single precision.
+_LEAST_PULSE = 1e-5
 # Geometrically spaced times serve early outputs. This many give 64 in each of up to 15 decades.
 _GEOMETRIC_SAMPLES = 999
 # They start at this fraction of the earliest output, whose value depends on the data well before it.
@@ -56,6 +64,53 @@ def scan_times(earliest: float, final_time: float, even_samples: int = EVEN_SAMP
     return np.unique(np.r_[geometric[0] * _TOWARDS_ZERO, even, geometric])
 
 
+def scan(
+    sample: Callable[[Array], Array],
+    earliest: float,
+    final_time: float,
+    breakpoints: Sequence[float],
+    count: int = EVEN_SAMPLES,
+) -> tuple[Array, Array, bool]:
+    """The times, their values by (function, time), and whether the scan has resolved each pulse that it met.
+
+    A pulse that one sample alone has hit may have others like it between the samples, so the scan is refined.
+    No sample lies on the final time, where a datum need not have a value.
+    """
+    times = scan_times(earliest, final_time, count)[:-1]
+    values = sample(times)
+    while _has_lone_sample(times, values, breakpoints):
+        if count >= MOST_SAMPLES:
+            return times, values, False
+        count *= 2
+        more = np.arange(OFFSET, count) * final_time / count
+        times, order = np.unique(np.r_[times, more], return_index=True)
+        values = np.hstack([values, sample(more)])[:, order]
+    return times, values, True
+
+
+def _has_lone_sample(times: Array, values: Array, breakpoints: Sequence[float]) -> bool:
+    """Whether a sample stands out from both its neighbours, and no declared breakpoint explains that."""
+    # By (function, sample, place), for the three changes before each sample and the three after it.
+    changes = sliding_window_view(np.diff(values), 6, axis=1)
+    rise = changes[..., 2]
+    fall = changes[..., 3]
+    heights = np.where(np.sign(rise) != np.sign(fall), np.minimum(np.abs(rise), np.abs(fall)), 0)
+    beside = np.abs(changes[..., [0, 1, 4, 5]]).max(axis=2)
+    sizes = np.abs(values[:, 3:-3]) + np.trapezoid(np.abs(values), times)[:, None] / times[-1]
+    is_lone = (heights > _PULSE_CONTRAST * beside) & (heights > _LEAST_PULSE * sizes)
+    declared_before, declared_after = np.searchsorted(np.sort(breakpoints), [times[2:-4], times[4:-2]])
+    # Near 0 a formula may lose all its digits.
+    is_late = times[3:-3] > times[-1] / EVEN_SAMPLES
+    return bool((is_lone & is_late & (declared_before == declared_after)).any())
+
+
+def warn_of_short_pulses(what: str, final_time: float) -> None:
+    diagnostics.warn(
+        f"{what} has pulses shorter than {final_time / MOST_SAMPLES:.2g}, and some may have been missed. "
+        "Give the times at which they start and end as the breakpoints of a Separable."
+    )
+
+
 def interpolate(function: Callable[[float], Any], start: float, end: float) -> tuple[Array, Array, Array]:
     """The nodes, values and coefficients of the Chebyshev interpolant. The values may be vectors."""
     # The function may be infinite at 0, so there the nodes keep away from the ends.
@@ -68,8 +123,9 @@ def interpolate(function: Callable[[float], Any], start: float, end: float) -> t
 
 def rounding_error(times: Array, values: Array) -> float:
     """How far samples may be off through rounding alone, in the values and in the times."""
-    slope = np.ptp(values) / max(times[-1] - times[0], np.spacing(times[-1]))
-    return float(ROUNDING * (np.abs(values).max() + slope * times[-1] / 4))
+    # The slope itself would overflow beside a strong singularity.
+    relative_width = max(times[-1] - times[0], np.spacing(times[-1])) / times[-1]
+    return float(ROUNDING * (np.abs(values).max() + np.ptp(values) / relative_width / 4))
 
 
 def find_noise(

@@ -15,7 +15,8 @@ class Signal:
     """Chebyshev series on the panels `(edges[i], edges[i + 1]]`. `error` is relative, in the mean.
 
     `jumps` are the edges where the value jumps. `kinks` are the others where the slope does, or which were
-    declared as breakpoints. Both increase, and lie strictly inside the span of the edges.
+    declared as breakpoints. Both increase, and lie strictly inside the span of the edges. Unless it
+    `resolves_pulses`, some that are too short for the scan may be missing.
     """
 
     edges: Array
@@ -23,6 +24,7 @@ class Signal:
     jumps: Array
     kinks: Array
     error: float
+    resolves_pulses: bool = True
 
     @classmethod
     def from_rows(cls, times: Array, values: Array, final_time: float, is_held: bool) -> "Signal":

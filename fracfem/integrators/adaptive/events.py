@@ -6,7 +6,7 @@ import numpy as np
 
 from fracfem.checks import Array
 from fracfem.integrators.time_factors import breaks_of, resolve
-from fracfem.laplace.scan import find_jump, find_kinks, find_noise, scan_times
+from fracfem.laplace.scan import find_jump, find_kinks, find_noise, scan, warn_of_short_pulses
 from fracfem.laplace.time_factor import SingularAtZeroError
 from fracfem.schemes.radau import Radau
 from fracfem.semidiscrete.system import SemidiscreteSystem
@@ -50,11 +50,20 @@ class EventLocator:
         self.events = self._known_events
         self.noise = 0.0
         if self._trace:
-            # No stage lies on the final time, so a datum need not have a value there.
-            scanned = scan_times(times[times > 0][0], final_time)[:-1]
             panel_centres = [(signal.edges[1:-1] + signal.edges[2:]) / 2 for signal in signals]
-            self._times = np.unique(np.concatenate([scanned, *panel_centres]))
-            self._values = self._trace(self._times)  # Axes: datum, time.
+            self._scan(times[times > 0][0], final_time, np.concatenate([np.zeros(0), *panel_centres]), breaks)
+
+    def _scan(self, earliest: float, final_time: float, panel_centres: Array, breaks: Array) -> None:
+        """Sample the trace. The time factors have been scanned already, so their pulses are known."""
+        known = np.union1d(breaks, panel_centres).tolist()
+        times, values, resolves_pulses = scan(self._trace, earliest, final_time, known)
+        if not resolves_pulses:
+            warn_of_short_pulses("A lambda x, t:", final_time)
+        if len(panel_centres):
+            times, order = np.unique(np.r_[times, panel_centres], return_index=True)
+            values = np.hstack([values, self._trace(panel_centres)])[:, order]
+        self._times = times
+        self._values = values  # Axes: datum, time.
 
     def next_event(self, t: float) -> float:
         return float(self.events[np.searchsorted(self.events, t, side="right")])

@@ -224,7 +224,9 @@ class Projection:
         return {
             "Rounding in the stiffness matrix sets this limit.": max(rate_roundings, default=0.0),
             "The linear solves are no more accurate than that.": self._shifts.inexactness,
-            "A time factor is too rough. Give measured values as a Table.": max(misfits, default=0.0),
+            "A time factor is too rough, or too singular. Give measured values as a Table.": max(
+                misfits, default=0.0
+            ),
             "The advection is too strong for so long a time.": float(evaluation.is_too_narrow),
         }
 
