@@ -81,6 +81,7 @@ class Work:
     solve_seconds: float = 0.0
     factor_seconds: float = 0.0
     solver: str = ""
+    is_clipped: bool = False
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,13 @@ from fracfem.forms.assembler import compiled, jacobian_of
 from fracfem.forms.discretisation import FormDiscretisation
 from fracfem.model.form_problem import Forms
 from fracfem.semidiscrete.forcing import Forcing
+from fracfem.semidiscrete.system import Nonlinearity
 
 # Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
 _REMEMBERED_TIMES = 20
 
 
-class FormReaction:
+class FormReaction(Nonlinearity):
     """`R(w, t)` is the form at `u = w + lifting(t)`. Nothing is known of its Jacobian."""
 
     name = "a reaction"
@@ -46,13 +47,10 @@ class FormReaction:
         return self._values(w, t)[self._free]
 
     @logged("Assembly")
-    def vector(self, w: Array, t: float, beside: Array | None = None) -> Array:
+    def vector(self, w: Array, t: float) -> Array:
         assign(self._u, self._values(w, t))
         return assemble(self._form)[self._free]
 
     def tangent(self, w: Array, t: float) -> Matrix:
         assign(self._u, self._values(w, t))
         return assemble_into(self._full_tangent, self._jacobian).restricted(self._rows, reuse=self._tangent)
-
-    def require_admissible(self, w: Array, t: float) -> None:
-        """A form does not tell which states are ill-posed."""

@@ -54,7 +54,7 @@ class Identity:
 
     def of_reaction(self, state: Array, t: float) -> list[float]:
         nonlinear = self._system.nonlinear
-        return self._signature(nonlinear.vector(state, t)) if nonlinear else []
+        return self._signature(nonlinear.vector_as_given(state, t)) if nonlinear else []
 
     def _signature(self, *vectors: Array) -> list[float]:
         """The last entry is the size of the terms, against which their sums are compared."""

@@ -89,7 +89,7 @@ class NewtonSolver:
             except (SolverError, PETSc.Error) as error:
                 raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
-        self._nonlinear.require_admissible(w, t)
+        self._nonlinear.accept(w, t)
         return w
 
     def _set_default_tolerances(self) -> None:

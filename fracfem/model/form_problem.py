@@ -24,6 +24,7 @@ from fracfem.laplace.derivative import Derivative
 from fracfem.laplace.time_factor import TimeFactor
 from fracfem.model.data import Piece, Separable, frozen, time_factor
 from fracfem.model.problem import Problem
+from fracfem.model.unknown import Unknown, traced
 from fracfem.parallel import reduce
 
 _RANKS = {0: "a functional", 1: "a linear form", 2: "a bilinear form"}
@@ -118,7 +119,7 @@ class FormProblem:
                 f"{len(masses)} entries. For one term, add the derivatives or the forms with +."
             )
         V = _space_of(masses[0])
-        unknown = fem.Function(V, name="u")
+        unknown = Unknown(V, name="u")
         if self.initial_rate is not None and max(each.highest_order for each in derivatives) <= 1:
             raise ValueError("initial_rate needs a derivative of an order between 1 and 2.")
         forms = Forms(
@@ -283,7 +284,7 @@ def _reaction_form(reaction: Any, u: fem.Function) -> ufl.Form | None:
             "reaction must take u alone. A term that depends on time must be linear, and stand in a "
             "Separable in stiffness or load."
         ) from None
-    form = reaction(u)
+    form = traced("reaction", reaction, u)
     return (
         None
         if form is not None and _is_zero(form)

@@ -42,6 +42,7 @@ class Stats:
         total_seconds: The whole time, which holds those three, and with `space_tol` all earlier meshes too.
         space_error_estimate: With `space_tol`, the largest relative error in space, of field or goals.
         meshes: The number of meshes that were solved on. The counts above are those of the last.
+        is_clipped: Whether u has undershot 0 so far that a nonlinear term was clipped (docs/models.md).
 
     Example:
         >>> problem = ff.Problem(ff.unit_interval(32), ff.Caputo(0.5), initial=1)
@@ -64,6 +65,7 @@ class Stats:
     total_seconds: float
     space_error_estimate: float | None = None
     meshes: int = 1
+    is_clipped: bool = False
 
 
 class Solution:

@@ -32,6 +32,10 @@ class Forcing:
     def __bool__(self) -> bool:
         return bool(self.separable or self.general)
 
+    @property
+    def varies(self) -> bool:
+        return bool(self.general) or any(factor for factor, _ in self.separable)
+
     def __add__(self, other: "Forcing") -> "Forcing":
         return replace(self, separable=self.separable + other.separable, general=self.general + other.general)
 

@@ -14,6 +14,7 @@ from typing import Protocol
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.matrix import Matrix
@@ -71,7 +72,7 @@ class Structure:
 
 
 class Nonlinearity(Protocol):
-    """R(w, t).
+    """R(w, t). A subclass inherits the members that have a body.
 
     Attributes:
         name: What it is, for a message.
@@ -83,8 +84,15 @@ class Nonlinearity(Protocol):
     is_symmetric: bool
     slopes: Array
 
-    def vector(self, w: Array, t: float, beside: Array | None = None) -> Array:
-        """It is NaN if R has a pole between w and `beside`."""
+    def vector(self, w: Array, t: float) -> Array: ...
+
+    def stage_vectors(self, states: Array, times: Array, start: Array) -> Array:
+        """A row for each state. It may be NaN if R has a pole between that and `start`."""
+        return np.array([self.vector(w, t) for w, t in zip(states, times, strict=True)])
+
+    def vector_as_given(self, w: Array, t: float) -> Array:
+        """Without the continuation of R beyond its range, as a checkpoint compares it."""
+        return self.vector(w, t)
 
     def tangent(self, w: Array, t: float) -> Matrix:
         """The Jacobian `R′(w, t)`. The next call overwrites it."""
@@ -92,8 +100,20 @@ class Nonlinearity(Protocol):
     def free_values(self, w: Array, t: float) -> Array:
         """The values that R is a function of, one for each entry of w."""
 
-    def require_admissible(self, w: Array, t: float) -> None:
-        """Raise if the equation is ill-posed at this state."""
+    def sample(self, entries: NDArray, values: Array) -> Array:
+        """Cheap functions that change wherever R does, by (function, sample, entry). There may be none.
+
+        These entries of the `free_values` have `values[sample]`.
+        """
+        return np.zeros((0, *values.shape))
+
+    def accept(self, w: Array, t: float) -> None:
+        """The run has reached this state. Raise if the equation is ill-posed there."""
+        return
+
+    def advice(self) -> str:
+        """What to add to the message of a failure after the last accepted state."""
+        return ""
 
 
 class Trace(Protocol):

@@ -25,8 +25,9 @@ from fracfem.laplace.time_factor import TimeFactor
 from fracfem.model.data import Piece
 from fracfem.model.form_problem import FormProblem, forms_of
 from fracfem.model.problem import Problem, data_of
+from fracfem.model.unknown import Unknown
 from fracfem.parallel import collective, reduce
-from fracfem.space.elements import new_field
+from fracfem.space.elements import lagrange_space, new_field
 from fracfem.space.expressions import expression_of
 
 # A time factor is sampled as densely as the integrators scan it, so a pulse that they find is recorded.
@@ -138,7 +139,7 @@ class DataRecord:
         elif piece.is_ufl or isinstance(piece.value, ufl.Form):
             self._arrays[piece] = _arrays(piece.value)
         elif piece.is_nonlinear:
-            u = new_field(domain, 1)
+            u = Unknown(lagrange_space(domain, 1), new_field(domain, 1).x)
             with collective(self._comm):
                 traced = _TracedExpression(piece, u)
             self._functions[piece] = traced

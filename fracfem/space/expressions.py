@@ -1,74 +1,108 @@
-"""The user's functions of u as UFL expressions, and what can be read off them."""
+"""The user's functions of u as UFL expressions: their poles, and their continuation to negative u."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import ufl
 from dolfinx import fem
-from ufl.algorithms.map_integrands import map_integrand_dags
+from ufl import classes
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.multifunction import MultiFunction
 from ufl.corealg.traversal import unique_pre_traversal
 
-from fracfem.assembly.forms import product
 from fracfem.model.data import Piece
-
-# A higher integer power is left to `pow`, which is then no slower than the product.
-_MOST_FACTORS = 8
+from fracfem.model.unknown import traced
 
 
 def expression_of(piece: Piece, u: Any, gdim: int) -> Any:
     """What a `Nonlinear` piece gives for the UFL expression u."""
-    name = piece.argument
-    shapes = ((), (gdim, gdim)) if piece.rank == 2 else ((),)
-    try:
+
+    def as_expression(u: Any) -> Any:
         value = piece.value.function(u)
-        expression = ufl.as_matrix(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
-    except (TypeError, ValueError, AttributeError) as error:
-        raise TypeError(f"{name} must build a UFL expression (ufl.exp, not np.exp): {error}") from error
+        return ufl.as_matrix(value) if isinstance(value, list | tuple) else ufl.as_ufl(value)
+
+    expression = traced(piece.argument, as_expression, u)
+    shapes = ((), (gdim, gdim)) if piece.rank == 2 else ((),)
     if expression.ufl_shape not in shapes:
         allowed = " or ".join(f"of shape {shape}" if shape else "scalar" for shape in shapes)
-        raise ValueError(f"{name} must be {allowed}, not of shape {expression.ufl_shape}.")
+        raise ValueError(f"{piece.argument} must be {allowed}, not of shape {expression.ufl_shape}.")
     return expression
+
+
+def depends_on(expression: Any, u: fem.Function) -> bool:
+    return any(node is u for node in unique_pre_traversal(expression))
 
 
 def denominators(expression: Any, u: fem.Function) -> Iterator[Any]:
     """The functions of u whose roots are poles. One under a condition may be guarded by it."""
-    types = ufl.classes
-    if isinstance(expression, types.Conditional | types.MinValue | types.MaxValue):
+    if isinstance(expression, classes.Conditional | classes.MinValue | classes.MaxValue):
         return
     base = None
     operands = expression.ufl_operands
-    if isinstance(expression, types.Division):
+    if isinstance(expression, classes.Division):
         base = operands[1]
-    elif isinstance(expression, types.Power) and isinstance(operands[1], types.ScalarValue):
+    elif isinstance(expression, classes.Power) and isinstance(operands[1], classes.ScalarValue):
         base = operands[0] if float(operands[1]) < 0 else None
-    while isinstance(base, types.Power):  # An even power would hide the change of sign.
+    while isinstance(base, classes.Power):  # An even power would hide the change of sign.
         base = base.ufl_operands[0]
-    if (
-        base is not None
-        and not base.ufl_free_indices
-        and any(node is u for node in unique_pre_traversal(base))
-    ):
+    if base is not None and not base.ufl_free_indices and depends_on(base, u):
         yield base
     for operand in operands:
         yield from denominators(operand, u)
 
 
-class _Products(MultiFunction):
-    """Writes `u**3` as `u * u * u`. FFCx would call `pow`, which takes most of the time of an assembly."""
+class Continuation(MultiFunction):
+    """While `switch` is 1, clips a term at u ≤ 0 where it has no value or nears a pole (theory, eq. 5.10).
+
+    A term that is well behaved below 0 comes back as it is. UFL cannot simplify the `Constant` `zero`.
+    """
 
     expr = MultiFunction.reuse_if_untouched
 
+    def __init__(self, u: fem.Function, switch: fem.Constant, zero: fem.Constant) -> None:
+        super().__init__()
+        self._u = u
+        self._zero = zero
+        self._applies = ufl.And(switch > 0, u <= 0)
+
+    def of(self, expression: Any, is_diffusivity: bool) -> Any:
+        continued = map_expr_dag(self, expression)
+        if is_diffusivity and not continued.ufl_shape:
+            return self._where_positive(continued, continued)
+        return continued
+
+    def division(self, quotient: Any, numerator: Any, denominator: Any) -> Any:
+        return self.reuse_if_untouched(quotient, numerator, self._away_from_zero(denominator))
+
     def power(self, power: Any, base: Any, exponent: Any) -> Any:
-        if isinstance(exponent, ufl.classes.IntValue) and 1 <= int(exponent) <= _MOST_FACTORS:
-            return product(*[base] * int(exponent))
-        return self.reuse_if_untouched(power, base, exponent)
+        value = float(exponent) if isinstance(exponent, classes.ScalarValue | fem.Constant) else None
+        if value is not None and value < 0:
+            return self.reuse_if_untouched(power, self._away_from_zero(base), exponent)
+        result = self.reuse_if_untouched(power, base, exponent)
+        return result if value is not None and value.is_integer() else self._where_positive(base, result)
 
+    def sqrt(self, root: Any, base: Any) -> Any:
+        return self._where_positive(base, self.reuse_if_untouched(root, base))
 
-def compiled(form: ufl.Form, by: fem.Function | None = None) -> fem.Form:
-    """The form, or its derivative `by` a function.
+    def ln(self, logarithm: Any, base: Any) -> Any:
+        base = self._away_from_zero(base)
+        return self._where_positive(base, self.reuse_if_untouched(logarithm, base))
 
-    FFCx expands the derivative. UFL's own `expand_derivatives` would keep the mesh alive for good.
-    """
-    form = map_integrand_dags(_Products(), form)
-    return fem.form(form if by is None else ufl.derivative(form, by))
+    def _may_change_sign(self, base: Any) -> bool:
+        is_signed = not isinstance(base, classes.Abs | classes.MathFunction)
+        return is_signed and not base.ufl_free_indices and depends_on(base, self._u)
+
+    def _where_positive(self, base: Any, value: Any) -> Any:
+        if not self._may_change_sign(base):
+            return value
+        return ufl.conditional(ufl.And(self._applies, base <= 0), 0, value)
+
+    def _away_from_zero(self, base: Any) -> Any:
+        """It stops at half of its value at u = 0."""
+        if isinstance(base, classes.Power):
+            inner, exponent = base.ufl_operands
+            return self.reuse_if_untouched(base, self._away_from_zero(inner), exponent)
+        if not self._may_change_sign(base):
+            return base
+        half = ufl.replace(base, {self._u: self._zero}) / 2
+        return ufl.conditional(ufl.And(self._applies, base * half < half * half), half, base)

@@ -13,28 +13,37 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import fem
+from numpy.typing import NDArray
 from ufl.algorithms.analysis import has_type
 
 from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.profiling import logged
+from fracfem.assembly.batches import BatchAssembler, compiled
 from fracfem.assembly.forms import weighted
+from fracfem.assembly.literals import with_numbers_as_data
 from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.supports import Support
-from fracfem.assembly.vectors import assemble, assign, update_ghosts
+from fracfem.assembly.vectors import assemble, assign, owned_size, update_ghosts
 from fracfem.checks import Array
 from fracfem.geometry.cells import push_forward
 from fracfem.model.boundary import Neumann
 from fracfem.model.data import Piece
+from fracfem.model.unknown import Unknown
 from fracfem.parallel import collective, reduce
 from fracfem.semidiscrete.forcing import Forcing
+from fracfem.semidiscrete.system import Nonlinearity
 from fracfem.space.coefficients import least_eigenvalues
+from fracfem.space.data_signs import DataSigns
 from fracfem.space.discretisation import Discretisation
-from fracfem.space.expressions import compiled, denominators, expression_of
+from fracfem.space.expressions import Continuation, denominators, expression_of
+from fracfem.space.term_samples import TermSampler, is_polynomial
 
 # Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
 _REMEMBERED_TIMES = 20
 # Where a diffusivity vanishes, the error in time may take it below 0 by this fraction of its largest value.
 _UNDERSHOOT = 1e-3
+# A failure is put down to an undershoot that exceeds this fraction of the largest value.
+_SPURIOUS_FRACTION = 0.1
 
 
 class _NonlinearTerm(NamedTuple):
@@ -45,43 +54,59 @@ class _NonlinearTerm(NamedTuple):
     is_diffusivity: bool = False
 
 
-class NonlinearTerms:
+class NonlinearTerms(Nonlinearity):
     """`slopes` is the diagonal of the last `tangent` without its diffusion, which bounds any growth."""
 
-    def __init__(self, space: Discretisation, lifting: Forcing) -> None:
+    def __init__(self, space: Discretisation, lifting: Forcing, signs: DataSigns | None) -> None:
+        """Without `signs` there is no maximum principle."""
         V = space.V
         self._k = space.medium.k
         self._free = space.free
         self._rows = space.rows
         self._comm = space.comm
+        self._work = space.policy.work
+        self._signs = signs
+        self._may_undershoot = space.consistent_fraction > 0
         self._lifted = lru_cache(_REMEMBERED_TIMES)(lifting.at)
-        self._lifting_varies = bool(lifting.general) or any(factor for factor, _ in lifting.separable)
-        self._p = fem.Function(V)
+        self._lifting_varies = lifting.varies
+        self._p = Unknown(V)
         self._zero = fem.Constant(V.mesh, 0.0)
+        self._is_continued = fem.Constant(V.mesh, 1.0)
         self.name = "a reaction" if space.data.reaction else "a Nonlinear diffusivity or flux"
-        self._terms = self._collect(space)
-        expressions = [term.expression for term in self._terms]
+        given = self._collect(space)
         self.is_symmetric = not any(
-            term.is_diffusivity or has_type(term.expression, ufl.classes.Derivative) for term in self._terms
+            term.is_diffusivity or has_type(term.expression, ufl.classes.Derivative) for term in given
         )
+        continuation = Continuation(self._p, self._is_continued, self._zero)
+        self._terms = [
+            term._replace(expression=continuation.of(term.expression, term.is_diffusivity)) for term in given
+        ]
+        expressions = [term.expression for term in self._terms]
+        self._has_limited_range = any(
+            new is not old.expression for new, old in zip(expressions, given, strict=True)
+        )
+        sampled = [t.expression for t in given if not is_polynomial(t.expression, self._p)]
+        self._sampler = TermSampler(sampled, self._p) if sampled else None
 
         has_poles = any(True for each in expressions for _ in denominators(each, self._p))
         self._beside = self._p.copy() if has_poles else None
         self._past_a_pole = fem.Constant(V.mesh, 0.0)
-        self._forms = [compiled(self._form(term, is_guarded=True)) for term in self._terms]
+        forms = [self._form(term, is_guarded=True) for term in self._terms]
+        self._assemble = BatchAssembler(forms, [self._p] if self._beside is None else [self._p, self._beside])
         self._jacobians = [compiled(self._form(term), by=self._p) for term in self._terms]
+        self._at_zero = self._assembled(np.zeros((1, owned_size(V))))[0]
+        self._latest_state = np.zeros(space.size), 0.0
         self._full_tangent = space.full_mass.blank()
         self._tangent = space.restrict(self._full_tangent)
         self.slopes = np.zeros(space.size)
         self._points = basix.make_quadrature(V.mesh.basix_cell(), 2 * space.method.degree)[0]
-        self._diffusivities = [
-            (
-                fem.Expression(term.expression * (1 + self._zero), self._points, V.mesh.comm),
-                term.support.cells,
-            )
-            for term in self._terms
-            if term.is_diffusivity
-        ]
+        self._diffusivities = []
+        for term in self._terms:
+            if term.is_diffusivity:
+                values = with_numbers_as_data(term.expression * (1 + self._zero), V.mesh)
+                self._diffusivities.append(
+                    (fem.Expression(values, self._points, self._comm), term.support.cells)
+                )
 
     def _collect(self, space: Discretisation) -> list[_NonlinearTerm]:
         """The diffusivities come last."""
@@ -128,25 +153,59 @@ class NonlinearTerms:
         values[self._free] += w
         return values
 
+    def _set_time(self, t: float) -> None:
+        """The terms are continued below 0 only while the true u cannot be there."""
+        if self._has_limited_range:
+            self._is_continued.value = self._is_nonnegative(t)
+
+    def _is_nonnegative(self, t: float) -> bool:
+        return self._signs is not None and self._signs.are_nonnegative(t, self._at_zero)
+
+    def _set_state(self, w: Array, t: float) -> None:
+        self._set_time(t)
+        assign(self._p, self._values(w, t))
+
     def free_values(self, w: Array, t: float) -> Array:
         """What the terms see at the free dofs."""
-        return self._values(w, t)[self._free]
+        return w + self._lifted(t if self._lifting_varies else 0.0)[self._free]
+
+    def sample(self, entries: NDArray, values: Array) -> Array:
+        return self._sampler(self._free[entries], values) if self._sampler else np.zeros((0, *values.shape))
 
     @logged("Assembly")
-    def full_vector(self, w: Array, t: float, beside: Array | None = None) -> Array:
-        """It is NaN if a pole lies between w and `beside`, since no solution crosses one."""
-        assign(self._p, self._values(w, t))
-        if self._beside is not None:
-            self._past_a_pole.value = 0.0 if beside is None else np.nan
-            assign(self._beside, self._values(w if beside is None else beside, t))
-        return sum(map(assemble, self._forms[1:]), assemble(self._forms[0]))
+    def _assembled(self, values: Array, beside: Array | None = None) -> Array:
+        """By (state, dof). It is NaN if a pole lies between a state and its row of `beside`."""
+        if self._beside is None:
+            return self._assemble(values)
+        self._past_a_pole.value = 0.0 if beside is None else np.nan
+        return self._assemble(values, values if beside is None else beside)
 
-    def vector(self, w: Array, t: float, beside: Array | None = None) -> Array:
-        return self.full_vector(w, t, beside)[self._free]
+    def full_vector(self, w: Array, t: float) -> Array:
+        self._set_time(t)
+        return self._assembled(self._values(w, t)[None])[0]
+
+    def vector(self, w: Array, t: float) -> Array:
+        return self.full_vector(w, t)[self._free]
+
+    def vector_as_given(self, w: Array, t: float) -> Array:
+        self._is_continued.value = 0
+        return self._assembled(self._values(w, t)[None])[0, self._free]
+
+    def stage_vectors(self, states: Array, times: Array, start: Array) -> Array:
+        self._set_time(times[-1])
+        beside = None if self._beside is None else self._stage_values(np.tile(start, (len(times), 1)), times)
+        return np.take(self._assembled(self._stage_values(states, times), beside), self._free, axis=1)
+
+    def _stage_values(self, states: Array, times: Array) -> Array:
+        values = np.zeros((len(times), len(self._at_zero)))
+        for row, state, t in zip(values, states, times, strict=True):
+            row[self._free] = state
+            row += self._lifted(t if self._lifting_varies else 0.0)
+        return values
 
     def tangent(self, w: Array, t: float) -> Matrix:
         """R′(u) on the free dofs. The next call overwrites it."""
-        assign(self._p, self._values(w, t))
+        self._set_state(w, t)
         for index, (term, jacobian) in enumerate(zip(self._terms, self._jacobians, strict=True)):
             assemble_into(self._full_tangent, jacobian, add=index > 0)
             if not term.is_diffusivity:
@@ -160,16 +219,40 @@ class NonlinearTerms:
         forms = [compiled(self._form(part)) for part in parts]
 
         def total(w: Array, t: float) -> float:
-            assign(self._p, self._values(w, t))
+            self._set_state(w, t)
             return float(reduce(self._comm, sum(assemble(form).sum() for form in forms)))
 
         return total if forms else None
 
-    def require_admissible(self, w: Array, t: float) -> None:
+    def accept(self, w: Array, t: float) -> None:
+        self._latest_state = w, t
+        if self._has_limited_range and not self._work.is_clipped and self._is_nonnegative(t):
+            differs = not np.array_equal(self.vector_as_given(w, t), self.vector(w, t))
+            self._work.is_clipped = bool(reduce(self._comm, differs))
+        if self._diffusivities:
+            self._require_forward_diffusion(w, t)
+
+    def advice(self) -> str:
+        w, t = self._latest_state
+        values = self.free_values(w, t)
+        below, above = reduce(self._comm, [(-values).max(initial=0), values.max(initial=0)], MPI.MAX)
+        if not self._may_undershoot:
+            return ""
+        if below > _SPURIOUS_FRACTION * above and self._is_nonnegative(t):
+            return (
+                f" The true u stays ≥ 0, but the elements undershoot beside rough data, to {-below:.3g}. "
+                "LumpedMass() does not. Or bound the term, as with ufl.max_value(u, 0)."
+            )
+        if self._has_limited_range:
+            return (
+                " If u has left the range of a nonlinear term only because these elements overshoot or "
+                "undershoot beside rough data, use LumpedMass(), or bound u in the term with ufl.min_value."
+            )
+        return ""
+
+    def _require_forward_diffusion(self, w: Array, t: float) -> None:
         """Backward diffusion has no solution that a mesh could converge to."""
-        if not self._diffusivities:
-            return
-        assign(self._p, self._values(w, t))
+        self._set_state(w, t)
         mesh = self._p.function_space.mesh
         for expression, cells in self._diffusivities:
             with collective(self._comm):

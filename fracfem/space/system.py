@@ -19,6 +19,7 @@ from fracfem.model.boundary import Dirichlet
 from fracfem.model.problem import Data, Problem, data_of, uniform_scalar
 from fracfem.semidiscrete.forcing import Forcing
 from fracfem.semidiscrete.system import SemidiscreteSystem, SpectrumBounds, Structure
+from fracfem.space.data_signs import DataSigns
 from fracfem.space.discretisation import Discretisation
 from fracfem.space.elements import SpaceMethod, lagrange_space, new_field
 from fracfem.space.nonlinear_terms import NonlinearTerms
@@ -96,8 +97,10 @@ class System(Discretisation, SemidiscreteSystem):
             self.rate_moments = project(self, data.initial_rate)
             self.initial_rate = self.solve_mass(self.rate_moments[free])
         if data.nonlinear:
-            self.nonlinear = NonlinearTerms(self, self.lifting)
-            self.nonlinear.require_admissible(self.initial, 0.0)
+            signs = DataSigns(self.V, self.initial_moments, self.full_load, self.boundary.values)
+            is_wave = self.derivative.highest_order > 1
+            self.nonlinear = NonlinearTerms(self, self.lifting, None if is_wave else signs)
+            self.nonlinear.accept(self.initial, 0.0)
 
     @cached_property
     def trace(self) -> DataTrace:

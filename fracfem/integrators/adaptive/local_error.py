@@ -1,19 +1,15 @@
 """What one step adds to the error at the next output (theory, eqs. 5.6 and 5.7)."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
-
-from mpi4py import MPI
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import optimize
 
 from fracfem.checks import Array
 from fracfem.integrators.radau.solver import StageSolver
 from fracfem.integrators.radau.step import Past, Step
-from fracfem.parallel import reduce
+from fracfem.laplace.quadrature import composite_rule
 from fracfem.schemes.radau import radau
 from fracfem.schemes.relaxations import Relaxations
 from fracfem.semidiscrete.system import SemidiscreteSystem
@@ -67,7 +63,8 @@ class LocalErrorEstimator:
         peak = np.maximum(norms.max(axis=0), least_sizes)
         within = norms_of(coarse - trial.increments).max(axis=0)
         shifts = self._system.shifts(scheme.stages / length)
-        within += norms_of(self._solver.subspace.solve_shifted(shifts, defects)).sum(axis=0)
+        of_defects = norms_of(self._solver.subspace.solve_shifted(shifts, defects))
+        within += of_defects.sum(axis=0)
         if lag <= length:
             sizes = np.max([norms.min(axis=0), _LEAST_NORM_FRACTION * peak, least_sizes], axis=0)
             return float((within / sizes).max())
@@ -84,6 +81,9 @@ class LocalErrorEstimator:
         # The forecast misses the same part of the reaction as the stages, so it may be too large.
         reaction_error = reaction_effect / np.minimum(later, peak)
         lasting_error = (lasting_gap + data_effect) / later + reaction_error
+        if not self._system.structure.is_steady:  # K may be gone before it has damped anything.
+            memory = (shifts / self._system.shifts(1 / lag)).max() * length / (scheme.stages * lag)
+            lasting_error = np.maximum(lasting_error, memory * of_defects[0] / peak)
         return float(np.maximum(weight * within / largest, lasting_error).max())
 
     def _after_lag(
@@ -132,45 +132,13 @@ def data_defect(system: SemidiscreteSystem, step: Step, state: Array, t: float, 
     return defect
 
 
-def reaction_defect(system: SemidiscreteSystem, step: Step, start: float, is_smooth: bool) -> Array:
-    """The reaction less the polynomial through its values at the stages, where that is likely largest.
+def singular_stiffness_defect(system: SemidiscreteSystem, step: Step, state: Array) -> Array:
+    """What the stages of the first step miss of `−∫ K(t) state`, as a force that acts between two of them.
 
-    That is where u first changes sign, since a saturating uptake switches off in a narrow range around 0.
-    Else it is the start of the step, which is no stage, if the solution `is_smooth` there.
+    The load is averaged over that step. K is not, since both schemes would then err alike in its effect on u.
     """
-    assert system.nonlinear
-    fraction = _first_change_of_sign(system, step)
-    if fraction is None and not is_smooth:
-        return np.zeros(system.size)
     data = step.data
-    fraction = fraction or 0.0
-    state = step.start + data.scheme.polynomial(fraction)[0] @ step.reaction_increments
-    t = float(np.clip(start + fraction * data.length, data.times[0] if fraction else start, data.times[-1]))
-    return system.nonlinear.vector(state, t) - data.scheme.through_stages(fraction)[0] @ step.reactions
-
-
-def _first_change_of_sign(system: SemidiscreteSystem, step: Step) -> float | None:
-    """The fraction of the step at which the first dof that ends with another sign crosses 0."""
-    nodes = np.r_[0, step.data.scheme.nodes]
-    first = np.inf
-    assert system.nonlinear
-    states = [step.start, *(step.start + step.reaction_increments)]
-    times = [step.data.times[0], *step.data.times]
-    values = np.array([system.nonlinear.free_values(*stage) for stage in zip(states, times, strict=True)])
-    crossing = values[:, values[0] * values[-1] < 0]  # Axes: node, dof.
-    if crossing.size:
-        after = (crossing * crossing[0] <= 0).argmax(axis=0)
-        dofs = np.arange(len(after))
-        value_before = crossing[after - 1, dofs]
-        fractions = value_before / (value_before - crossing[after, dofs])
-        secant_roots = nodes[after - 1] + fractions * np.diff(nodes)[after - 1]
-        dof = secant_roots.argmin()
-        start = crossing[0, dof]
-        increments = crossing[1:, dof] - start
-        bracket = nodes[after[dof] - 1 : after[dof] + 1]
-        with suppress(ValueError):  # Rounding may move the root onto the end of its bracket.
-            first = optimize.brentq(
-                lambda x: start + step.data.scheme.polynomial(x)[0] @ increments, *bracket, xtol=1e-16
-            )
-    first = float(reduce(system.comm, first, MPI.MIN))
-    return first if first <= 1 else None
+    missed = data.scheme.matrix[-1] @ np.array([matrix @ state for matrix in data.stiffness])
+    for t, weight in zip(*composite_rule(np.array([0, data.length]), data.scheme.stages), strict=True):
+        missed -= weight / data.length * (system.stiffness_at(t) @ state)
+    return data.scheme.stages * missed

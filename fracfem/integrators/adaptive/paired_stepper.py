@@ -7,7 +7,6 @@ by the equation itself, and it bounds that of the fine one, whose solution is de
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
@@ -17,12 +16,13 @@ from fracfem.integrators.adaptive.local_error import (
     LocalErrorEstimator,
     TrialStep,
     data_defect,
-    reaction_defect,
+    singular_stiffness_defect,
 )
-from fracfem.integrators.adaptive.ritz_modes import RitzModes
-from fracfem.integrators.adaptive.stall import SHORTEST_STEP, TIME_RESOLUTION, StallDetector
+from fracfem.integrators.adaptive.reaction_defect import reaction_defect
+from fracfem.integrators.adaptive.stall import TIME_RESOLUTION, StallDetector
 from fracfem.integrators.interface import DECAYED
 from fracfem.integrators.radau.full_solve import solve_stages
+from fracfem.integrators.radau.growth import E_FOLDINGS, e_folding_time
 from fracfem.integrators.radau.solver import NewtonError, StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step, require_modes
 from fracfem.schemes.radau import Radau, radau
@@ -45,10 +45,6 @@ _ROUNDING_IN_K = np.finfo(float).eps / 4
 _COARSE_QUADRATURE_START = 1e-110
 # An estimate within this multiple of the rounding that has stopped Newton's method tells nothing.
 _ROUNDING_MARGIN = 4.0
-# A step may span this many e-foldings of the fastest growth. Far longer ones would damp it in both schemes.
-_E_FOLDINGS = 3.0
-# A mode counts as growing if it gains this many e-foldings in the rest of the run.
-_LEAST_E_FOLDINGS = 0.5
 # While the two solutions differ by less than this fraction, the Jacobians of one serve the other too.
 _SAME_JACOBIAN_GAP = 3e-3
 # In a growing mode, both schemes can be wrong alike. So their relative difference is no error estimate once
@@ -98,10 +94,9 @@ class PairedStepper:
         may_jump = system.may_jump
         self._fine = StageData(system, radau(coarse_stages + 2, may_jump=may_jump))
         self._coarse = StageData(system, radau(coarse_stages, may_jump=may_jump))
-        self._solver = StageSolver(system)
+        self._solver = StageSolver(system, times[-1])
         self._estimator = LocalErrorEstimator(system, self._solver)
         self._stall = StallDetector(times[-1])
-        self._modes = None if system.structure.is_dissipative else RitzModes(system, self._solver, times[-1])
         self._symbol_accuracy = float(np.clip(_SYMBOL_FRACTION * self.local_tol, 1e-15, 1e-7))
         # What a first step leaves at the first output is about proportional to its length, and small.
         first_step = min(times[times > 0][0], locator.next_event(0.0)) * self.local_tol**0.6
@@ -132,7 +127,8 @@ class PairedStepper:
     @property
     def _least_sizes(self) -> Array:
         """The error of each part is relative to its norm, or to this if it is larger."""
-        return np.maximum(DECAYED * self.peaks, self._solver.scales.floors).clip(1e-150)
+        decayed = DECAYED * self._solver.regrowth * self.peaks
+        return np.maximum(decayed, self._solver.scales.floors).clip(1e-150)
 
     @property
     def _next_output(self) -> float:
@@ -201,9 +197,9 @@ class PairedStepper:
         is_jump = self._fine.scheme.may_jump and self.controller.age == 0 and self._system.nonlinear
         guess = solve_stages(solver, step, self._least_sizes) if is_jump else solver.begin(step)
         lag = max(self._next_output - self.t, length)
-        self._growth, exponents = self._growth_rate(step, guess, lag)
+        self._growth, exponents = solver.growth(step, guess)
         if self._growth:
-            longest = _E_FOLDINGS * self._e_folding_time(self._growth)
+            longest = E_FOLDINGS * self._e_folding_time(self._growth)
             if length > longest:
                 self.controller.length = 0.8 * longest
                 return None
@@ -245,27 +241,8 @@ class PairedStepper:
             self._fine.average_loads()
             self._coarse.average_loads(_COARSE_QUADRATURE_START)
 
-    def _growth_rate(self, step: Step, guess: Array, lag: float) -> tuple[float, NDArray]:
-        """`φ(|z|)` for the fastest mode `exp(z t)` that grows much, or else 0; and any z that were found."""
-        system = self._system
-        exponents = np.zeros(0, complex)
-        may_grow = system.nonlinear or self._modes
-        if not may_grow or not self._solver.largest_norm(np.array([*guess, step.start])):
-            return 0.0, exponents  # An exact zero stays, however unstable it is.
-        symbol = system.derivative.symbol
-        if self._modes:
-            exponents = self._modes.exponents()
-            growing = exponents[exponents.real * (self._times[-1] - self.t) > _LEAST_E_FOLDINGS]
-            return float(symbol(np.abs(growing)).max(initial=0)), exponents
-        negligible = float(symbol(1 / lag)) / 2
-        rate = self._solver.growth(negligible, float(symbol(_E_FOLDINGS / step.data.length)))
-        return rate if rate > negligible else 0.0, exponents
-
     def _e_folding_time(self, rate: float) -> float:
-        """The 1/z for which `φ(z) = rate`, interpolated in a table of φ."""
-        z = np.geomspace(0.1, 10 / SHORTEST_STEP, 200) / self._times[-1]
-        log_z = np.interp(np.log(rate), np.log(self._system.derivative.symbol(z)), np.log(z))
-        return float(np.exp(-log_z))
+        return e_folding_time(self._system.derivative, rate, self._times[-1])
 
     def _newton_tolerance(self, length: float, lag: float) -> float:
         """The effect of a residual in one step decays like `(length/lag)^(1 − α)`.
@@ -294,9 +271,11 @@ class PairedStepper:
             # A moving edge breaks the assembled data where the trace shows nothing. Between two stages the
             # schemes then differ, but before the first stage they would both miss it.
             times += self._locator.between_events(self.t, np.array([self.t])).tolist()
-        if times:
-            state = step.start + trial.increments[-1]
-            missed = [data_defect(system, step, state, t, (t - self.t) / step.data.length) for t in times]
+        state = step.start + trial.increments[-1]
+        missed = [data_defect(system, step, state, t, (t - self.t) / step.data.length) for t in times]
+        if self._is_load_averaged and not system.structure.is_steady:
+            missed.append(singular_stiffness_defect(system, step, state))
+        if missed:
             defects[0] = missed[system.norms(missed).argmax()]
             self._solver.enrich(step, defects[:1], negligible=0.0)  # It may act where nothing has so far.
         if system.nonlinear:
@@ -327,7 +306,7 @@ class PairedStepper:
         self._solver.accept(increments)
         self.t = end
         if system.nonlinear:
-            system.nonlinear.require_admissible(self.state, self._fine.times[-1])
+            system.nonlinear.accept(self.state, self._fine.times[-1])
         self.peaks = np.max([self.peaks, *system.norms_by_part([self.state, self.coarse_past.state])], axis=0)
         self._check_divergence(length)
         if end == event:

@@ -69,9 +69,10 @@ class AdaptiveRun:
             while True:
                 try:
                     fine, coarse = self.stepper.step()
-                except StallError:
+                except StallError as error:
                     if self.record.has_stalled or self.stepper.local_tol <= _STALL_TOLERANCE:
-                        raise
+                        advice = system.nonlinear.advice() if system.nonlinear else ""
+                        raise StallError(f"{error}{advice}") from None
                     self.record.has_stalled = True
                     self._start_pass(_STALL_TOLERANCE)
                     continue

@@ -64,7 +64,7 @@ class _StageEquations:
         self._least_sizes = least_sizes
         self._shape = step.data.loads.shape
         # The unit is the largest change of u that the first residual would cause without K and R.
-        inertia = solver.inertia
+        inertia = solver.linear.inertia
         changes = np.abs(step.residual(np.zeros(self._shape))) / inertia
         self._unit = reduce(system.comm, changes.max(initial=_SMALLEST_SIZE), MPI.MAX)
         self._residual_unit = self._unit * reduce(system.comm, inertia.max(initial=0), MPI.MAX)

@@ -26,25 +26,33 @@ class PartScales:
         parts = system.part_norms
         self._comm = system.comm
         self._masks = parts.masks if parts else np.ones((1, system.size))
-        self._weights = self._masks * (parts.gram if parts else system.mass).diagonal()
+        self._plain_weights = self._masks * (parts.gram if parts else system.mass).diagonal()
+        self._weights = self._plain_weights
         self._magnifications = np.ones(len(self._masks))
         self._signs = np.random.default_rng(system.comm.rank).choice([-1.0, 1.0], system.size)
         self.floors = np.zeros(len(self._masks))
+
+    def weigh(self, weights: Array | None) -> None:
+        """From now on, `norms` multiplies the squares by these weights."""
+        self._weights = self._plain_weights if weights is None else self._plain_weights * weights
 
     def sums_by_part(self, vector: Array) -> Array:
         return reduce(self._comm, self._masks @ vector)
 
     def norms_by_part(self, rows: Array) -> Array:
         """By (row, part)."""
+        return np.sqrt(reduce(self._comm, rows**2 @ self._plain_weights.T))
+
+    def _weighted_norms(self, rows: Array) -> Array:
         return np.sqrt(reduce(self._comm, rows**2 @ self._weights.T))
 
     def norms(self, rows: Array) -> Array:
         """The largest of each row's parts, after the magnification that `rescale` has chosen."""
-        return (self.norms_by_part(rows) * self._magnifications).max(axis=1)
+        return (self._weighted_norms(rows) * self._magnifications).max(axis=1)
 
     def rescale(self, states: Array, least_sizes: ArrayLike) -> float:
         """Magnify each part of these states to the size of the largest part, and give that size."""
-        sizes = np.maximum(self.norms_by_part(states).max(axis=0), np.maximum(least_sizes, self.floors))
+        sizes = np.maximum(self._weighted_norms(states).max(axis=0), np.maximum(least_sizes, self.floors))
         self._magnifications = np.minimum(sizes.max() / sizes, _LARGEST_MAGNIFICATION)
         return float(sizes.max())
 

@@ -5,18 +5,17 @@ to a subspace. There the coupled, complex equations are solved exactly. So σ ne
 one factorisation serves many steps of different lengths.
 """
 
-from dataclasses import replace
-
 from mpi4py import MPI
 
 import numpy as np
-from numpy.typing import ArrayLike
-from petsc4py import PETSc
+from numpy.typing import ArrayLike, NDArray
 
-from fracfem.algebra.linear import ShiftedSolver
 from fracfem.algebra.matrix import Matrix
-from fracfem.algebra.policy import SolverError
 from fracfem.checks import Array
+from fracfem.integrators.radau.envelope import Envelope
+from fracfem.integrators.radau.growth import SlopeGrowth, e_folding_time
+from fracfem.integrators.radau.linearisation import Linearisation
+from fracfem.integrators.radau.ritz_modes import RitzModes
 from fracfem.integrators.radau.scales import PartScales
 from fracfem.integrators.radau.step import Step, total
 from fracfem.integrators.radau.subspace import Subspace
@@ -24,18 +23,14 @@ from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 _EPS = float(np.finfo(float).eps)
-# The Jacobian is taken at the stages nearest to these fractions of the step, and is linear in between.
-_JACOBIANS_AT = (0.15, 0.85)
-# The solver is renewed once its shift, or the Jacobian's diagonal, is off by more than this factor.
-_STALE_FACTOR = 6.0
-# A linear solve only gives a direction for the subspace, so it may be rough.
-_LINEAR_RTOL = 1e-4
-# A factorisation serves many steps, so the solver is chosen as for this number of solves.
-_SOLVES_PER_MATRIX = 100
 # An iteration that contracts needs far fewer, and a shorter step is cheaper than more.
 _MOST_ITERATIONS = 24
 # A direction of the residual waits for a later iteration if its effect is below this fraction of the largest.
-_MINOR_FRACTION = 0.05
+_MINOR_FRACTION = 0.02
+# One solve leaves about this fraction of the error in its direction.
+_GAIN_PER_SOLVE = 0.2
+# An iteration has changed the stages by at least this fraction of the error that its residual suggests.
+_LEAST_CHANGE = 0.05
 # A solve is assumed to damp the other directions this much less than it damped the dominant one.
 _DAMPING_MARGIN = 10.0
 # No better contraction is assumed, since the first iterations may gain more than later ones will.
@@ -53,21 +48,22 @@ class NewtonError(ArithmeticError):
 class StageSolver:
     """`begin` prepares for a step, and `solve` then serves any scheme on that step."""
 
-    def __init__(self, system: SemidiscreteSystem) -> None:
+    def __init__(self, system: SemidiscreteSystem, final_time: float) -> None:
         self._system = system
+        self._final_time = final_time
         self.subspace = Subspace(system)
-        self._policy = replace(system.policy, symmetric=False) if system.nonlinear else system.policy
-        self._masses = system.mass.diagonal()
-        self._term_masses = np.array([term.mass.diagonal() for term in system.terms])
+        self.linear = Linearisation(system)
         self.scales = PartScales(system)
-        self._is_constant = system.structure.is_steady and not system.nonlinear
-        first = system.stiffness_at(0.0)
-        self._jacobians = [first] if self._is_constant else [first.blank(), first.blank()]
-        self._solver: ShiftedSolver | None = None
+        self._envelope = Envelope(system, self.linear)
+        self._modes: SlopeGrowth | RitzModes | None = None
+        if not system.structure.is_dissipative:
+            self._modes = RitzModes(system, self.linear, self.scales, final_time)
+        elif system.nonlinear:
+            self._modes = SlopeGrowth(system, self.linear)
+        self._growth: float | None = None  # It is known only once `growth` has been called for a step.
+        self.regrowth = 1.0  # If K changes, what has decayed to this fraction may grow back within the run.
+        self._weights: Array | None = None
         self._accepted_increments = np.zeros((0, system.size))
-        self._growing_mode = np.zeros(system.size)
-        self._jacobian_nodes = _JACOBIANS_AT
-        self._slopes: Array | None = None  # The reaction's slope at each dof.
         self.noise = 0.0  # The relative error at which rounding has lately stopped the iteration.
 
     def largest_norm(self, rows: Array) -> float:
@@ -80,36 +76,61 @@ class StageSolver:
     def begin(self, step: Step) -> Array:
         """Predict the increments within the span of the last step, and linearise there."""
         system = self._system
+        linear = self.linear
         data = step.data
-        self.shifts = np.abs(data.shifts).mean(axis=1)
-        self._shift = float(self.shifts.sum())
-        self.inertia = self.shifts @ self._term_masses  # The diagonal of σM.
+        linear.set_shifts(step)
         increments = np.zeros_like(data.loads)
-        if self._slopes is None or not system.nonlinear:
-            self._linearise(step, increments)
-        self._restart(
-            step, self._accepted_increments, self._jacobians[-1:] if system.nonlinear else self._jacobians
-        )
+        if not linear.is_set or not system.nonlinear:
+            linear.update(step, increments)
+        self._weights = self._leading_edge_weights(step)
+        self.scales.weigh(self._weights)
+        self._growth = None
+        jacobians = linear.jacobians[-1:] if system.nonlinear else linear.jacobians
+        self._restart(step, self._accepted_increments, jacobians)
         forces = data.loads - step.transport(step.start + increments)
         if system.nonlinear:
             forces += system.nonlinear.vector(step.start, data.times[0])
         increments = self.correction(step, forces - step.inertia(increments))
         if system.nonlinear:
-            self._linearise(step, increments)
-            self.subspace.use(self._jacobians)
-        if self._solver and self._is_stale():
-            self._solver = None
-        self.scales.measure_coupling(step.start + increments[-1], self._shifted_times, self._metric)
+            linear.update(step, increments)
+            self.subspace.use(linear.jacobians)
+        linear.drop_solver_if_stale()
+        if not system.structure.is_steady:
+            slope = float(reduce(system.comm, linear.slopes.max(initial=0), MPI.MAX))
+            self.regrowth = float(np.exp(-self._e_foldings(step, slope)))
+        self.scales.measure_coupling(step.start + increments[-1], linear.shifted_times, linear.diagonal)
         return increments
 
-    def inertia_times(self, x: Array) -> Array:
-        """`σM x`."""
-        pairs = zip(self.shifts, self._system.terms, strict=True)
-        return total(shift * (term.mass @ x) for shift, term in pairs)
+    def growth(self, step: Step, increments: Array) -> tuple[float, NDArray]:
+        """`φ(|z|)` for the fastest mode `exp(z t)` that grows much, or else 0; and any z that were found."""
+        seeds = np.array([step.start, increments[-1]])
+        self._growth = 0.0
+        exponents = np.zeros(0)
+        if self._modes and self.largest_norm(seeds):  # An exact zero stays, however unstable it is.
+            self._growth, exponents = self._modes(seeds, step.data.length, self._remaining(step))
+        return self._growth, exponents
 
-    def _shifted_times(self, x: Array) -> Array:
-        """`(σM + J) x`."""
-        return self.inertia_times(x) + self._jacobians[-1] @ x
+    def _remaining(self, step: Step) -> float:
+        return float(self._final_time - step.data.times[-1] + step.data.length)
+
+    def _e_foldings(self, step: Step, rate: float) -> float:
+        """In the rest of the run."""
+        if rate <= 0:
+            return 0.0
+        return self._remaining(step) / e_folding_time(self._system.derivative, rate, self._final_time)
+
+    def _leading_edge_weights(self, step: Step) -> Array | None:
+        system = self._system
+        if not system.nonlinear or self._growth == 0:
+            return None
+        values = system.nonlinear.free_values(step.start, step.data.times[0])
+        if not self._envelope.has_leading_edge(values):
+            return None
+        rate = self._growth or self.growth(step, np.zeros((1, system.size)))[0]
+        if not rate:
+            return None
+        shifts = system.shifts(1 / e_folding_time(system.derivative, rate, self._final_time))
+        return self._envelope.weights(values, shifts, self._e_foldings(step, rate))
 
     def accept(self, increments: Array) -> None:
         """The increments of an accepted step seed the next one's subspace."""
@@ -118,118 +139,84 @@ class StageSolver:
 
     def discard_jacobians(self) -> None:
         """After a failure, the Jacobians may belong to a state that has diverged."""
-        self._slopes = None
-        self._solver = None
+        self.linear.is_set = False
+        self.linear.drop_solver()
 
     def linearise_at(self, step: Step, increments: Array) -> None:
         """Renew the Jacobians within a step, whose stages lie far from the prediction."""
-        self._linearise(step, increments)
-        self._restart(step, increments, self._jacobians)
-        self._solver = None
+        self.linear.update(step, increments)
+        self._restart(step, increments, self.linear.jacobians)
+        self.linear.drop_solver()
         self._iterate = increments
 
     def _restart(self, step: Step, seeds: Array, jacobians: list[Matrix]) -> None:
-        """With the constants among the test functions, each iterate conserves mass."""
-        self._metric = self.inertia + np.abs(self._jacobians[-1].diagonal())
-        constants = [] if step.data.conserved_weights is None else [np.ones(len(step.start))]
-        self.subspace.restart(self._metric, jacobians, np.array([*constants, step.start]))
+        """With the constants among the test functions, each iterate conserves mass.
+
+        But they reach ahead of a front, where they must not leave even rounding.
+        """
+        self._metric = self.linear.diagonal
+        has_constants = step.data.conserved_weights is not None and self._weights is None
+        constants = [np.ones(len(step.start))] if has_constants else []
+        self.subspace.restart(self._metric, jacobians, np.array([*constants, step.start]), self._weights)
         self.subspace.extend(seeds)
-
-    def _linearise(self, step: Step, increments: Array) -> None:
-        """`J = K − R′(u)`, early and late in the step."""
-        data = step.data
-        reaction = self._system.nonlinear
-        self._slopes = np.zeros(self._system.size)
-        if self._is_constant:
-            return
-        stages = [int(np.abs(data.scheme.nodes - fraction).argmin()) for fraction in _JACOBIANS_AT]
-        self._jacobian_nodes = tuple(data.scheme.nodes[stages])
-        for jacobian, stage in zip(self._jacobians, stages, strict=True):
-            terms = [(1.0, data.stiffness[stage])]
-            if reaction:
-                tangent = reaction.tangent(step.start + increments[stage], data.times[stage])
-                # The derivative of √u is infinite at 0. A short step converges without such a tangent.
-                if not reduce(self._system.comm, not np.isfinite(tangent.diagonal()).all()):
-                    terms.append((-1.0, tangent))
-                    self._slopes = reaction.slopes / self._masses
-            jacobian.set_sum(*terms)
-
-    def _scales(self) -> Array:
-        """What the solver depends on at each dof: its damping of smooth functions, and of rough ones."""
-        assert self._slopes is not None
-        damping = self.inertia / self._masses + np.maximum(-self._slopes, 0)
-        return np.array(
-            [damping, damping + np.abs(self._jacobians[-1].diagonal() / self._masses + self._slopes)]
-        )
-
-    def _is_stale(self) -> bool:
-        drift = np.abs(np.log(self._scales() / self._solver_scales)).max(initial=0)
-        return bool(reduce(self._system.comm, drift, MPI.MAX) > np.log(_STALE_FACTOR))
-
-    def precondition(self, rhs: Array) -> Array:
-        if self._solver is None:
-            PETSc.garbage_cleanup(self._system.comm)  # In parallel, PETSc defers freeing the old solver.
-            masses = [term.mass for term in self._system.terms]
-            self._solver = ShiftedSolver(self._policy, masses, _SOLVES_PER_MATRIX, _LINEAR_RTOL)
-            self._solver.prepare(self.shifts, self._jacobians[-1])
-            self._solver_scales = self._scales()
-            self._solver_shift = self._shift
-        return self._solver.solve(rhs)
 
     def enrich(self, step: Step, residuals: Array, negligible: float) -> float:
         """Extend the subspace by solves for the dominant residuals, and estimate the error they cause."""
-        gram = reduce(self._system.comm, (residuals / self._metric) @ residuals.T)
+        linear = self.linear
+        metric = self._metric if self._weights is None else self._metric / self._weights
+        gram = reduce(self._system.comm, (residuals / metric) @ residuals.T)
         if not np.isfinite(gram).all():
             raise NewtonError("the reaction is not finite")
         if self.subspace.size == self._system.global_size or not gram.any():
             return 0.0
         directions = np.linalg.eigh(gram)[1].T[::-1] @ residuals
         # ‖(σM + J)⁻¹ r‖ ≤ ‖M⁻¹r‖/σ. A rough residual stays far below that, and the first solve tells how far.
-        bounds = self.scales.norms(directions / self.inertia)
+        bounds = self.scales.norms(directions / linear.inertia)
         if bounds[0] == 0:
             return 0.0
-        solutions = [self.precondition(directions[0] / bounds[0])]
-        gain = self.largest_norm(solutions[0][None]) * min(self._solver_shift / self._shift, 1)
+        solutions = [linear.solve(directions[0] / bounds[0])]
+        gain = self.largest_norm(solutions[0][None]) * min(
+            linear.solver_shifts.sum() / linear.shifts.sum(), 1
+        )
         sizes = bounds * min(_DAMPING_MARGIN * gain, max(gain, 1))
         wanted = np.flatnonzero(sizes[1:] > max(negligible, _MINOR_FRACTION * gain * bounds[0])) + 1
-        solutions += [self.precondition(directions[j] / bounds[j]) for j in wanted]
+        solutions += [linear.solve(directions[j] / bounds[j]) for j in wanted]
+        # A second Krylov vector gains about as much as another iteration would, and needs no residual.
+        errors = gain * bounds[[0, *wanted]]
+        is_continued = errors > max(negligible / _GAIN_PER_SOLVE, _MINOR_FRACTION * errors[0])
+        solutions += [linear.solve(linear.inertia_times(solutions[j])) for j in np.flatnonzero(is_continued)]
         if not self.subspace.has_room(len(solutions)):
-            self._restart(step, self._iterate, self._jacobians)
+            self._restart(step, self._iterate, self.linear.jacobians)
         self.subspace.extend(np.array(solutions))
         return gain * bounds[0]
 
     def correction(self, step: Step, residuals: Array) -> Array:
         """Newton's correction within the subspace as it stands."""
-        return self.subspace.solve_stages(step.data, self._late_weights(step), residuals)
+        return self.subspace.solve_stages(step.data, self.linear.late_weights(step), residuals)
 
     def response(self, step: Step, other: Step) -> Array:
         """By how much the increments from one past differ from those from another, to first order."""
         gap = step.start - other.start
-        early = self._jacobians[0] @ gap
-        late = self._jacobians[-1] @ gap
-        flows = early + np.outer(self._late_weights(step), late - early)
+        early = self.linear.jacobians[0] @ gap
+        late = self.linear.jacobians[-1] @ gap
+        flows = early + np.outer(self.linear.late_weights(step), late - early)
         pairs = zip(step.terms, other.terms, strict=True)
         inertia = total(own.term.moments(own.history - others.history) for own, others in pairs)
         return self.correction(step, -flows - inertia)
-
-    def _late_weights(self, step: Step) -> Array:
-        """The weight of the late Jacobian at each stage."""
-        early, late = self._jacobian_nodes
-        return (step.data.scheme.nodes - early) / (late - early or 1)  # One stage has one Jacobian.
 
     def solve(self, step: Step, increments: Array, rtol: float, least_sizes: ArrayLike) -> Array:
         """Iterate from these increments to `rtol` times the solution's norm, or times `least_sizes`."""
         previous = np.inf
         best = np.inf
+        size = self.solution_size(step, increments, least_sizes)
         for iteration in range(_MOST_ITERATIONS):
             self._iterate = increments
             residuals = step.residual(increments)
-            allowed = rtol * self.solution_size(step, increments, least_sizes)
-            estimated_error = self.enrich(step, residuals, allowed)
+            estimated_error = self.enrich(step, residuals, rtol * size)
             correction = self.correction(step, residuals)
             increments = increments + correction
             size = self.solution_size(step, increments, least_sizes)
-            change = max(self.largest_norm(correction), _MINOR_FRACTION * estimated_error)
+            change = max(self.largest_norm(correction), _LEAST_CHANGE * estimated_error)
             if not np.isfinite(change + size):
                 raise NewtonError("the iteration overflowed")
             contraction = max(change / previous, _BEST_CONTRACTION) if iteration else 0.5
@@ -250,41 +237,7 @@ class StageSolver:
     def _rounding(self, state: Array) -> float:
         """The relative error that cancellation in `(σM + J) u` may cause, in the part where it is worst."""
         cancelling = self.scales.sums_by_part(self._metric * state**2)
-        inertia = self.scales.sums_by_part(state * self.inertia_times(state))
-        energy = self.scales.sums_by_part(state * (self._jacobians[-1] @ state))
+        inertia = self.scales.sums_by_part(state * self.linear.inertia_times(state))
+        energy = self.scales.sums_by_part(state * (self.linear.jacobians[-1] @ state))
         ratios = cancelling / (np.abs(inertia) + np.abs(energy) + 1e-300)
         return min(10 * _EPS * float(ratios.max()), _MOST_NOISE)
-
-    def growth(self, negligible: float, excessive: float) -> float:
-        """The largest λ for which some perturbation obeys `φ(∂_t) v = λ v`, or 0 if that is negligible.
-
-        The reaction's slope bounds it. Where that bound matters, each call does one inverse iteration,
-        unless the rate is already known to be `excessive`, which makes the solver's matrix indefinite.
-        """
-        assert self._slopes is not None
-        bound = float(reduce(self._system.comm, self._slopes.max(initial=0), MPI.MAX))
-        if bound <= negligible:
-            return 0.0
-        self.subspace.extend(np.array([np.maximum(self._slopes, 0), self._growing_mode]))
-        rate, self._growing_mode = self.subspace.fastest_growth(bound)
-        if rate < excessive and self.subspace.size < self._system.global_size:
-            self.subspace.extend(self.precondition(self._system.mass @ self._growing_mode)[None])
-            rate, self._growing_mode = self.subspace.fastest_growth(bound)
-        structure = self._system.structure
-        may_be_transient = structure.has_maximum_principle and not structure.is_symmetric
-        if rate > excessive / 2 and may_be_transient and self._grows_slower_than(excessive / 2):
-            return excessive / 2
-        return float(np.clip(rate, 0, bound))
-
-    def _grows_slower_than(self, rate: float) -> bool:
-        """With advection, a Ritz value may only be growth on the way out of the domain.
-
-        By the maximum principle, `(rate M + J) x = M 1` has a positive solution only if no mode is as fast.
-        """
-        PETSc.garbage_cleanup(self._system.comm)
-        solver = ShiftedSolver(self._policy, [self._system.mass], 1, _LINEAR_RTOL)
-        try:
-            response = solver.prepare(rate, self._jacobians[-1]).solve(self._masses)
-        except SolverError:
-            return False
-        return bool(reduce(self._system.comm, response.min(initial=1), MPI.MIN) > 0)

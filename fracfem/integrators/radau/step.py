@@ -99,8 +99,10 @@ class StageData:
         self.system = system
         self.scheme = scheme
         self.conserved_weights = system.conserved_weights()
-        first = system.stiffness_at(0.0)
-        self.stiffness = [first if system.structure.is_steady else first.blank() for _ in scheme.nodes]
+        is_steady = system.structure.is_steady
+        self.stiffness = [
+            system.stiffness_at(0.0) if is_steady else system.mass.blank() for _ in scheme.nodes
+        ]
 
     def move_to(self, times: Array, length: float, rules: Sequence[StageRule]) -> None:
         """There is a rule for each term."""
@@ -169,10 +171,7 @@ class Step:
         states = self.start + increments
         forces = self.data.loads - self.transport(states)
         if system.nonlinear:
-            pairs = zip(states, self.data.times, strict=True)
-            self.reactions = np.array(
-                [system.nonlinear.vector(state, t, beside=self.start) for state, t in pairs]
-            )
+            self.reactions = system.nonlinear.stage_vectors(states, self.data.times, self.start)
             self.reaction_increments = increments.copy()
             forces += self.reactions
         return forces
@@ -183,8 +182,10 @@ class Step:
         if self._perturbation is not None:
             flows += self._perturbation * states
         if (weights := self.data.conserved_weights) is not None:
-            *losses, volume = reduce(self._system.comm, np.r_[flows.sum(axis=1), weights.sum()])
-            flows -= np.outer(losses, weights / volume)
+            # It is put back in proportion to |u|, so that none of it lands ahead of a front.
+            amounts = np.abs(weights * states[-1])
+            *losses, amount = reduce(self._system.comm, np.r_[flows.sum(axis=1), amounts.sum()])
+            flows -= np.outer(losses, amounts / (amount or 1))
         return flows
 
     def inertia(self, increments: Array) -> Array:

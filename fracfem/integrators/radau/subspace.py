@@ -65,8 +65,12 @@ class Subspace:
         """The late one."""
         return self._projected[-1]
 
-    def restart(self, metric: Array, jacobians: list[Matrix], seeds: Array) -> None:
-        self._metric = metric
+    def restart(
+        self, metric: Array, jacobians: list[Matrix], seeds: Array, weights: Array | None = None
+    ) -> None:
+        """With `weights` W, the test functions are the rows of `V W`."""
+        self._weights = weights
+        self._metric = self._weighted(metric)
         self._operators = [*self._masses, *jacobians]
         self.size = 0
         self.extend(seeds)
@@ -74,8 +78,9 @@ class Subspace:
     def use(self, jacobians: list[Matrix]) -> None:
         """Keep the vectors, and project these Jacobians."""
         self._operators = [*self._masses, *jacobians]
-        for small, jacobian in zip(self._projected[len(self._masses) :], jacobians, strict=True):
-            small[:] = self._dot(self.vectors, jacobian.times_rows(self.vectors))
+        if self.size:
+            products = [jacobian.times_rows(self.vectors) for jacobian in jacobians]
+            self._projected[len(self._masses) :] = self._project(products)
 
     def has_room(self, count: int) -> bool:
         return self.size + count * len(self._masks) <= self.capacity
@@ -94,13 +99,33 @@ class Subspace:
         new = slice(self.size, self.size + len(block))
         self._rows[new] = block
         self.size = new.stop
-        for small, operator in zip(self._projected, self._operators, strict=True):
-            small[:, new] = self._dot(self.vectors, operator.times_rows(block))
-            if self._is_symmetric or operator is self._symmetric_mass:
-                small[new, : new.start] = small[: new.start, new].T
-            else:
-                products = np.array([operator.transposed_times(row) for row in block])
-                small[new] = self._dot(products, self.vectors)
+        self._projected[:, :, new] = self._project([each.times_rows(block) for each in self._operators])
+        if not new.start:
+            return
+        small = self._projected
+        small[:, new, : new.start] = small[:, : new.start, new].transpose(0, 2, 1)
+        unsymmetric = [
+            j for j, operator in enumerate(self._operators) if not self._has_symmetric_projection(operator)
+        ]
+        if unsymmetric:
+            tests = self._weighted(block)
+            products = np.array(
+                [self._operators[j].transposed_times(row) for j in unsymmetric for row in tests]
+            )
+            small[unsymmetric, new] = self._dot(products, self.vectors).reshape(
+                len(unsymmetric), len(block), -1
+            )
+
+    def _has_symmetric_projection(self, operator: Matrix) -> bool:
+        return self._weights is None and (self._is_symmetric or operator is self._symmetric_mass)
+
+    def _project(self, products: list[Array]) -> Array:
+        """By (operator, test function, row). One matrix product serves all, so the basis is read once."""
+        projected = self._dot(self._weighted(np.vstack(products)), self.vectors)
+        return projected.reshape(len(products), -1, self.size).transpose(0, 2, 1)
+
+    def _weighted(self, rows: Array) -> Array:
+        return rows if self._weights is None else rows * self._weights
 
     def _dot(self, left: Array, right: Array) -> Array:
         return reduce(self._comm, left @ right.T)
@@ -144,7 +169,7 @@ class Subspace:
             ]
             return (scheme.from_modes @ np.array(modes)).real
 
-        rhs = self._dot(residuals, self.vectors)
+        rhs = self._dot(self._weighted(residuals), self.vectors)
         coordinates = decoupled(rhs)
         for _ in range(_SWEEPS if change.any() else 0):
             coordinates = decoupled(rhs - (late_weights[:, None] - 0.5) * (coordinates @ change.T))
@@ -158,7 +183,7 @@ class Subspace:
         """The Galerkin solutions of `(Σ shifts_j M_j + late) x = rhs`, for each row."""
         if self.size == 0:
             return np.zeros_like(rhs)
-        return self._solve_projected(shifts, self._dot(self.vectors, rhs)).T @ self.vectors
+        return self._solve_projected(shifts, self._dot(self.vectors, self._weighted(rhs))).T @ self.vectors
 
     def _solve_projected(self, shifts: Array, rhs: Array) -> Array:
         """LAPACK is called directly, so that a singular matrix gives NaN and no exception."""

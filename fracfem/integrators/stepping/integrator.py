@@ -60,9 +60,9 @@ class SteppingIntegrator(Integrator[SingleStage | MultiStage]):
                     try:
                         run.step()
                     except SolverError as error:
-                        raise SolverError(
-                            f"Step {n + 1} of {steps}, t = {run.grid[n + 1]:g}: {error}"
-                        ) from None
+                        where = f"Step {n + 1} of {steps}, t = {run.grid[n + 1]:g}"
+                        advice = self.system.nonlinear.advice() if self.system.nonlinear else ""
+                        raise SolverError(f"{where}: {error}{advice}") from None
                     progress.update()
                 state = run.state_at(t) if t > 0 else self.system.initial
                 check(t, state)

@@ -34,7 +34,7 @@ class MultiStageRun(RunOnGrid):
         self.final_time = final_time
         self._scheme, self._relaxations = method.stage_rule(system.derivative, final_time)
         self._data = StageData(system, self._scheme)
-        self._solver = StageSolver(system)
+        self._solver = StageSolver(system, final_time)
         self._past = Past.at_start(system, [self._relaxations])
         self.state = self._past.state
         self._peak = 0.0
@@ -46,7 +46,7 @@ class MultiStageRun(RunOnGrid):
         # Data that jump at the end of the step count with their value before the jump.
         times = (start + (end - start) * self._scheme.nodes) * (1 - SAME_TIME)
         self._data.move_to(times, end - start, [self._relaxations])
-        least_size = max(size, _LEAST_FRACTION_OF_PEAK * self._peak)
+        least_size = max(size, _LEAST_FRACTION_OF_PEAK * self._solver.regrowth * self._peak)
         step = Step(self._data, self._past)
         with advising_more_steps():
             self._increments = solve_stages(self._solver, step, least_size)
@@ -55,7 +55,7 @@ class MultiStageRun(RunOnGrid):
         self._previous_state = self.state
         self.state = self._past.state
         if self._system.nonlinear:
-            self._system.nonlinear.require_admissible(self.state, end)
+            self._system.nonlinear.accept(self.state, end)
         self.steps_done += 1
 
     def steps_before(self, t: float) -> int:

@@ -31,7 +31,7 @@ def starting_moments(system: SemidiscreteSystem, starting: StartingWeights, orde
     rounding = _EPS * float(np.linalg.cond(starting.tableau.derivative))
     size = system.norms_by_part([step.start])[0]
     with advising_more_steps(f"The first {count} steps, which starting_weights couple: "):
-        increments = solve_stages(StageSolver(system), step, size, _NOISE_MARGIN * rounding)
+        increments = solve_stages(StageSolver(system, length), step, size, _NOISE_MARGIN * rounding)
     _warn_of_rounding(starting, rounding, order)
     _warn_of_rough_data(system, starting, increments[0])
     return system.mass.times_rows(increments)
