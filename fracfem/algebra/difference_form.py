@@ -1,5 +1,7 @@
 """A matrix applied to differences of neighbouring values, so that it annihilates constants exactly."""
 
+import copy
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -16,6 +18,7 @@ class DifferenceForm:
 
     def __init__(self, matrix: Matrix, row_sums: Array) -> None:
         self._row_sums = row_sums
+        self._matrix = matrix
         starts, columns, self._entries = matrix.mat.getValuesCSR()
         self._rows = np.repeat(np.arange(len(row_sums), dtype=columns.dtype), np.diff(starts))
         needed, self._columns = np.unique(columns, return_inverse=True)
@@ -23,6 +26,21 @@ class DifferenceForm:
         self._gathered = PETSc.Vec().createSeq(len(needed), comm=PETSc.COMM_SELF)
         wanted = PETSc.IS().createGeneral(needed, comm=PETSc.COMM_SELF)
         self._scatter = PETSc.Scatter().create(self._owned, wanted, self._gathered, None)
+
+    def like(self, matrix: Matrix, row_sums: Array) -> "DifferenceForm":
+        """That of another matrix of the same sparsity."""
+        other = copy.copy(self)
+        other._row_sums = row_sums
+        other._matrix = matrix
+        other._entries = matrix.mat.getValuesCSR()[2]
+        return other
+
+    def times_rows(self, rows: Array) -> Array:
+        return np.reshape([self @ row for row in rows], rows.shape)
+
+    def transposed_times(self, vector: Array) -> Array:
+        """The sums of the columns are not known, so this product has the usual rounding."""
+        return self._matrix.transposed_times(vector)
 
     def _differences(self, vector: Array) -> Array:
         """`x_j − x_i` for each entry of this rank's rows."""

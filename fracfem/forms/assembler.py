@@ -9,6 +9,7 @@ from dolfinx.fem import petsc
 from dolfinx.mesh import Mesh
 
 from fracfem.algebra.matrix import Matrix
+from fracfem.assembly.literals import with_numbers_as_data
 from fracfem.assembly.matrices import assemble_into
 from fracfem.assembly.vectors import assemble, owned_size, update_ghosts
 from fracfem.checks import Array
@@ -21,7 +22,7 @@ def compiled(name: str, form: ufl.Form) -> fem.Form:
     update_ghosts(form)
     if _joins_cells(form):
         _require_ghost_cells(name, form.arguments()[0].ufl_function_space().mesh)
-    return fem.form(form)
+    return fem.form(with_numbers_as_data(form, form.arguments()[0].ufl_function_space().mesh))
 
 
 def _joins_cells(form: ufl.Form) -> bool:

@@ -32,7 +32,7 @@ class Feature(Enum):
     POWER = "an operator_power below 1"
     NONLINEAR = "a nonlinear term"
     VARYING = "coefficients that depend on time"
-    SINGULAR_MASS = "a singular mass matrix, as in a mixed form"
+    SINGULAR_MASS = "a singular mass matrix, as in a mixed form, or one whose diagonal is not positive"
     SEVERAL_MASSES = "several mass forms"
     UNKNOWN_SPECTRUM = "forms that are not symmetric and definite, whose spectrum has no known bounds"
     VELOCITY = "a velocity"
@@ -174,7 +174,6 @@ def integrator(
     """The integrator of the method that `choose` gives, for `times` that increase strictly."""
     chosen = choose(method, system, checkpoint)
     kind = InitialState if times[-1] == 0 else _row(chosen).integrator
-    has_parts = system.part_norms is not None and len(system.part_norms.masks) > 1
-    if kind is KrylovIntegrator and method is None and has_parts:
+    if kind is KrylovIntegrator and method is None and system.part_norms:
         kind = KrylovOrAdaptive
     return kind(system, chosen, times, tol, checkpoint)

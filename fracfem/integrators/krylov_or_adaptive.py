@@ -1,4 +1,4 @@
-"""The default for a definite system of several parts."""
+"""The default for a definite system whose error is not measured in M's norm."""
 
 from collections.abc import Iterator
 
@@ -12,7 +12,7 @@ from fracfem.schemes.method import AdaptiveSteps, Krylov
 
 
 class KrylovOrAdaptive(Integrator[Krylov]):
-    """Krylov's bound holds for all parts together. If one part is too small for that, the steps take over."""
+    """Krylov's bound is in M's norm. If that says too little of a small part, the steps take over."""
 
     def solve(self) -> Outcome:
         return self._by_krylov() or self._adaptive().solve()

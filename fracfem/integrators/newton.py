@@ -11,6 +11,7 @@ from fracfem.algebra.policy import TINY, SolverError, reason_name
 from fracfem.algebra.profiling import logged
 from fracfem.algebra.snes import DampedNewton
 from fracfem.checks import Array
+from fracfem.integrators.slow_modes import SlowModes
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import Nonlinearity, SemidiscreteSystem
 
@@ -22,13 +23,16 @@ _STEP_RTOL = 1e-9
 _LINEAR_RTOL = 1e-9
 # Rounding in the assembly leaves this much of ‖D⁻¹r‖ / ‖w‖.
 _BACKWARD_ERROR = 1e-13
+# Even far from a root, Newton's steps shrink by more than this factor, up to a power u⁹.
+_STALLED = 0.9
 
 
 class _StepEquation:
     """`σ M w + K w − R(w) = rhs`, scaled so that its Jacobian has entries near 1."""
 
-    def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
+    def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity, slow_modes: SlowModes) -> None:
         self._system = system
+        self._slow_modes = slow_modes
         self._nonlinear = nonlinear
         self._linear = system.mass.blank()
         self.jacobian = system.mass.blank()
@@ -38,7 +42,11 @@ class _StepEquation:
         self._t = t
         self._rhs = rhs
         masses = [term.mass for term in system.terms]
-        self._linear.set_sum(*zip(shifts, masses, strict=True), (1.0, system.stiffness_at(t)))
+        stiffness = system.stiffness_at(t)
+        self._linear.set_sum(*zip(shifts, masses, strict=True), (1.0, stiffness))
+        self._shift = shifts[0]
+        operator = self._slow_modes.operator(stiffness, t)
+        self._differences = None if operator is stiffness else operator
         diagonal = system.policy.row_sizes(self._linear)
         self._scale = system.global_size / float(reduce(system.comm, diagonal.sum()))
         self._linear_diagonal = self._scale * diagonal
@@ -46,7 +54,10 @@ class _StepEquation:
 
     def residual(self, w: Array) -> Array:
         """The first and the latest one of a step are kept for `sizes`."""
-        linear = self._linear @ w
+        if self._differences:
+            linear = self._shift * (self._system.mass @ w) + self._differences @ w
+        else:
+            linear = self._linear @ w
         self._latest_residual = self._scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
         if self._first_residual is None:
             self._first_residual = self._latest_residual
@@ -67,8 +78,9 @@ class _StepEquation:
 class NewtonSolver:
     """Solves `σ M w + K w − R(w) = rhs` with the user's options, and checks each result by its residual."""
 
-    def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity) -> None:
-        equation = _StepEquation(system, nonlinear)
+    def __init__(self, system: SemidiscreteSystem, nonlinear: Nonlinearity, slow_modes: SlowModes) -> None:
+        equation = _StepEquation(system, nonlinear, slow_modes)
+        self._system = system
         self._equation = equation
         self._policy = replace(system.policy, symmetric=False)
         self._nonlinear = nonlinear
@@ -86,11 +98,37 @@ class NewtonSolver:
                 self._equation.residual(guess)  # Another type of SNES need not begin at the guess.
             try:
                 w = self._corrected(self._iterate(guess))
+                if self._system.part_norms and len(self._system.part_norms.masks) > 1:
+                    w = self._converged_by_part(w)
             except (SolverError, PETSc.Error) as error:
                 raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
         self._nonlinear.accept(w, t)
         return w
+
+    def _converged_by_part(self, w: Array) -> Array:
+        """SNES judges one norm, in which a small part does not show. Full steps finish the work for it."""
+        equation = self._equation
+        work = self._policy.work
+        changes = np.inf
+        for _ in range(self._snes.max_it):
+            residual = equation.residual(w)
+            diagonal = self._policy.row_sizes(equation.jacobian)
+            residuals, sizes = self._system.norms_by_part([residual / diagonal, w])
+            if (residuals <= _BACKWARD_ERROR * sizes).all():
+                return w
+            equation.linearise(w)
+            step = equation.jacobian.apply(self._snes.getKSP().solve, residual)
+            work.linear_solves += 1
+            work.factorisations += 1
+            w = w - step
+            previous = changes
+            changes = self._system.norms_by_part([step])[0]
+            # A part that is only what rounding has left of the others gets no better.
+            is_noise = (changes >= _STALLED * previous) & (changes <= _STEP_RTOL * sizes.max())
+            if ((changes <= _STEP_RTOL * sizes) | is_noise).all():
+                return w
+        raise SolverError("Newton's method has not converged in the smaller parts of u. Take more steps.")
 
     def _set_default_tolerances(self) -> None:
         self._snes.setTolerances(rtol=_RTOL, atol=TINY, stol=_STEP_RTOL)

@@ -8,6 +8,7 @@ from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.integrators.complex_shift import solve_complex_shift
 from fracfem.integrators.interface import Integrator, Outcome, Report
+from fracfem.integrators.slow_modes import warn_of_rounding
 from fracfem.integrators.time_factors import jumps
 from fracfem.integrators.trajectory import Expansion
 from fracfem.schemes.spectral import SpectralGalerkin, TimeBasis
@@ -22,6 +23,7 @@ _SOLVES_PER_MATRIX = 50
 class SpaceTimeIntegrator(Integrator[SpectralGalerkin]):
     def solve(self) -> Outcome:
         expansion = _solve(self.system, self.method, self.times[-1])
+        warn_of_rounding(self.system, self.times[-1], expansion.state(self.times[-1]))
         return Outcome(expansion, Report(repr(self.method), self.method.functions))
 
 

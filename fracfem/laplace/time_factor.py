@@ -41,5 +41,6 @@ def not_finite(what: str, t: float | None, where: str = "") -> ValueError:
         return ValueError(message)
     return SingularAtZeroError(
         f"{message} Corrected schemes need its value there. Data that are singular at t = 0 work with "
-        "Krylov, PetrovGalerkin, SpectralGalerkin, GradedL1 and Alikhanov, but a coefficient must be finite."
+        "Krylov, PetrovGalerkin, SpectralGalerkin, GradedL1 and Alikhanov. A coefficient needs some "
+        "finite value there, which AdaptiveSteps does not use."
     )

@@ -53,7 +53,7 @@ class Structure:
         annihilates_constants: `K 1 = 0`.
         has_maximum_principle: The slowest mode has one sign, so the response to a positive load bounds it.
         spectrum: Where the eigenvalues lie.
-        row_sums: Gives `K 1` more accurately than the product would, whose terms cancel.
+        row_sums: Gives `K(t) 1`, by default at t = 0, more accurately than the product, whose terms cancel.
         power: s, if `power_scale · M (M⁻¹K)^s` stands in the equation in place of K.
         power_scale: That factor.
     """
@@ -66,7 +66,7 @@ class Structure:
     annihilates_constants: bool = False
     has_maximum_principle: bool = False
     spectrum: SpectrumBounds | None = None
-    row_sums: Callable[[], Array] | None = None
+    row_sums: Callable[..., Array] | None = None
     power: float = 1.0
     power_scale: float = 1.0
 

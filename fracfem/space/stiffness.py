@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from enum import Enum, auto
+from functools import cached_property
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -241,14 +242,23 @@ class Stiffness:
         pairs = zip(self._terms, self._factors(0.0), strict=True)
         return [(term, factor) for term, factor in pairs if term.process in _IN_ENERGY]
 
-    def row_sums(self) -> Array:
-        """`K(0) 1`, free of the rounding in diffusion and advection, which add nothing to it."""
-        self.at(0.0)
+    def row_sums(self, t: float = 0.0) -> Array:
+        """`K(t) 1`, free of the rounding in diffusion and advection, which add nothing to it."""
+        self.at(t)
+        factors = self._factors(t)
+        sums = self._steady_row_sums.copy()
+        for index, _, matrix in self._parts:
+            if self._terms[index].process not in _TRANSPORT:
+                sums += factors[index] * (matrix @ np.ones(len(sums)))
+        return sums
+
+    @cached_property
+    def _steady_row_sums(self) -> Array:
         sums = np.zeros(len(self._matrix.diagonal()))
         matrix = self._matrix.blank()
-        for term, factor in zip(self._terms, self._factors(0.0), strict=True):
-            if term.process not in _TRANSPORT:
-                sums += factor * (assemble_into(matrix, self._form(term)) @ np.ones(len(sums)))
+        for term in self._terms:
+            if term.process not in _TRANSPORT and not term.varies:
+                sums += assemble_into(matrix, self._form(term)) @ np.ones(len(sums))
         return sums
 
     def _factors(self, t: float) -> list[float]:

@@ -140,9 +140,9 @@ def _stiffness_times(stiffness: Stiffness, values: Forcing) -> Forcing:
     return values.map(stiffness.at(0.0).__matmul__)
 
 
-def _free_row_sums(stiffness: Stiffness, fixed: NDArray) -> Array:
+def _free_row_sums(stiffness: Stiffness, fixed: NDArray, t: float = 0.0) -> Array:
     """The rows of K's block on the free dofs lack the entries in the fixed columns."""
-    return (stiffness.row_sums() - stiffness.at(0.0) @ fixed.astype(float))[~fixed]
+    return (stiffness.row_sums(t) - stiffness.at(t) @ fixed.astype(float))[~fixed]
 
 
 def _require_plain_operator(data: Data) -> None:

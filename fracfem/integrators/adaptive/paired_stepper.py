@@ -25,6 +25,7 @@ from fracfem.integrators.radau.full_solve import solve_stages
 from fracfem.integrators.radau.growth import E_FOLDINGS, e_folding_time
 from fracfem.integrators.radau.solver import NewtonError, StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step, require_modes
+from fracfem.integrators.slow_modes import SlowModes
 from fracfem.schemes.radau import Radau, radau
 from fracfem.schemes.relaxations import Relaxations
 from fracfem.semidiscrete.system import SemidiscreteSystem
@@ -37,6 +38,8 @@ _NEWTON_FRACTION = 0.03
 _LOOSEST_NEWTON = 1e-5
 # Both schemes use one sum of relaxations, so its error must be only this fraction of the local tolerance.
 _SYMBOL_FRACTION = 0.01
+# Products with K take the difference form if their rounding could exceed this fraction of `tol`.
+_ROUNDING_FRACTION = 0.1
 # Assembly leaves the rows of K off by about this fraction of their diagonal. The coarse scheme gets as much
 # on purpose, so the difference shows what rounding does to this problem.
 _ROUNDING_IN_K = np.finfo(float).eps / 4
@@ -92,8 +95,9 @@ class PairedStepper:
         # More stages pay at tight tolerances. With two more, the fine scheme is by far the more accurate.
         coarse_stages = 5 if tol > 3e-7 else 7
         may_jump = system.may_jump
-        self._fine = StageData(system, radau(coarse_stages + 2, may_jump=may_jump))
-        self._coarse = StageData(system, radau(coarse_stages, may_jump=may_jump))
+        slow_modes = SlowModes(system, times[-1], _ROUNDING_FRACTION * tol)
+        self._fine = StageData(system, radau(coarse_stages + 2, may_jump=may_jump), slow_modes)
+        self._coarse = StageData(system, radau(coarse_stages, may_jump=may_jump), slow_modes)
         self._solver = StageSolver(system, times[-1])
         self._estimator = LocalErrorEstimator(system, self._solver)
         self._stall = StallDetector(times[-1])

@@ -54,7 +54,7 @@ class SlopeGrowth:
         linear = self._linear
         subspace = self._subspace
         seeds = np.array([np.maximum(linear.slopes, 0), self._mode, *seeds])
-        subspace.restart(linear.diagonal, linear.jacobians[-1:], seeds)
+        subspace.restart(linear.diagonal, linear.operators[-1:], seeds)
         rate, self._mode = subspace.fastest_growth(bound)
         if rate < excessive and subspace.size < self._system.global_size:
             subspace.extend(linear.solve(self._system.mass @ self._mode)[None])

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 from fracfem.algebra.linear import ShiftedSolver
 from fracfem.checks import Array
 from fracfem.integrators.radau.step import Step, total
+from fracfem.integrators.slow_modes import Operator
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -22,6 +23,8 @@ _STALE_FACTOR = 3.0
 _LINEAR_RTOL = 1e-4
 # A factorisation serves many steps, so the solver is chosen as for this number of solves.
 _SOLVES_PER_MATRIX = 100
+# At this condition number, a solve still has two digits.
+_LARGEST_CONDITION = 1e13
 
 
 class Linearisation:
@@ -30,6 +33,7 @@ class Linearisation:
     Attributes:
         shifts: σ for each term, which is the mean modulus of the step's own shifts.
         inertia: The diagonal of σM.
+        operators: They give the products with the `jacobians`.
         slopes: The reaction's slope at each dof.
         is_set: Whether the Jacobians belong to a state near the present one.
     """
@@ -47,30 +51,43 @@ class Linearisation:
         self._jacobian_nodes = _JACOBIANS_AT
         self._solver: ShiftedSolver | None = None
         self.slopes = np.zeros(system.size)
+        self.operators: list[Operator] = []
         self.is_set = False
 
     def set_shifts(self, step: Step) -> None:
         self.shifts = np.abs(step.data.shifts).mean(axis=1)
         self.inertia = self.shifts @ self._term_masses
 
+    @property
+    def has_slow_modes(self) -> bool:
+        return self.operators[-1] is not self.jacobians[-1]
+
     def update(self, step: Step, increments: Array) -> None:
         data = step.data
         reaction = self._system.nonlinear
         self.slopes = np.zeros(self._system.size)
         self.is_set = True
+        self.operators = data.operators[-1:] if self._is_constant else []
         if self._is_constant:
             return
         stages = [int(np.abs(data.scheme.nodes - fraction).argmin()) for fraction in _JACOBIANS_AT]
         self._jacobian_nodes = tuple(data.scheme.nodes[stages])
         for jacobian, stage in zip(self.jacobians, stages, strict=True):
-            terms = [(1.0, data.stiffness[stage])]
-            if reaction:
-                tangent = reaction.tangent(step.start + increments[stage], data.times[stage])
-                # The derivative of √u is infinite at 0. A short step converges without such a tangent.
-                if not reduce(self._system.comm, not np.isfinite(tangent.diagonal()).all()):
-                    terms.append((-1.0, tangent))
-                    self.slopes = reaction.slopes / self._masses
-            jacobian.set_sum(*terms)
+            tangent = (
+                reaction.tangent(step.start + increments[stage], data.times[stage]) if reaction else None
+            )
+            # The derivative of √u is infinite at 0. A short step converges without such a tangent.
+            if (
+                reaction
+                and tangent
+                and not reduce(self._system.comm, not np.isfinite(tangent.diagonal()).all())
+            ):
+                jacobian.set_sum((1.0, data.stiffness[stage]), (-1.0, tangent))
+                self.slopes = reaction.slopes / self._masses
+            else:
+                jacobian.set_sum((1.0, data.stiffness[stage]))
+                tangent = None
+            self.operators.append(data.slow_modes.operator(jacobian, data.times[stage], tangent))
 
     def late_weights(self, step: Step) -> Array:
         """The weight of the late Jacobian at each stage."""
@@ -89,15 +106,22 @@ class Linearisation:
 
     def shifted_times(self, x: Array) -> Array:
         """`(σM + J) x`."""
-        return self.inertia_times(x) + self.jacobians[-1] @ x
+        return self.inertia_times(x) + self.operators[-1] @ x
 
     def solve(self, rhs: Array) -> Array:
         """Roughly `(σM + J)⁻¹ rhs`."""
         if self._solver is None:
-            self._solver = self.new_solver(self.shifts)
-            self._solver_damping = self.damping(self.shifts)
-            self.solver_shifts = self.shifts
+            self.solver_shifts = self._safe_shifts()
+            self._solver = self.new_solver(self.solver_shifts)
+            self._solver_damping = self.damping(self.solver_shifts)
         return self._solver.solve(rhs)
+
+    def _safe_shifts(self) -> Array:
+        """With a slow mode, a smaller σ could leave the matrix singular to rounding."""
+        if not self.has_slow_modes:
+            return self.shifts
+        condition = reduce(self._system.comm, (self.diagonal / self.inertia).max(initial=0), MPI.MAX)
+        return self.shifts * max(float(condition) / _LARGEST_CONDITION, 1)
 
     def new_solver(self, shifts: Array, solves: int = _SOLVES_PER_MATRIX) -> ShiftedSolver:
         PETSc.garbage_cleanup(self._system.comm)  # In parallel, PETSc defers freeing the old solver.
@@ -112,7 +136,7 @@ class Linearisation:
         self._solver = None
 
     def drop_solver_if_stale(self) -> None:
-        if self._solver and self.has_drifted(self.damping(self.shifts), self._solver_damping):
+        if self._solver and self.has_drifted(self.damping(self._safe_shifts()), self._solver_damping):
             self._solver = None
 
     def damping(self, shifts: Array) -> Array:

@@ -47,7 +47,7 @@ class RitzModes:
     def _exponents(self, seeds: Array) -> NDArray:
         """The z with `Im z ≥ 0` for which a mode behaves like `exp(z t)`, at the step that has begun."""
         subspace = self._subspace
-        subspace.restart(self._linear.diagonal, self._linear.jacobians[-1:], seeds)
+        subspace.restart(self._linear.diagonal, self._linear.operators[-1:], seeds)
         subspace.extend(np.vstack([self._least_stable, self._iterates]))
         if subspace.size < self._system.global_size:
             self._iterate()

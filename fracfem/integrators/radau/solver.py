@@ -10,7 +10,6 @@ from mpi4py import MPI
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from fracfem.algebra.matrix import Matrix
 from fracfem.checks import Array
 from fracfem.integrators.radau.envelope import Envelope
 from fracfem.integrators.radau.growth import SlopeGrowth, e_folding_time
@@ -19,6 +18,7 @@ from fracfem.integrators.radau.ritz_modes import RitzModes
 from fracfem.integrators.radau.scales import PartScales
 from fracfem.integrators.radau.step import Step, total
 from fracfem.integrators.radau.subspace import Subspace
+from fracfem.integrators.slow_modes import Operator
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -85,7 +85,7 @@ class StageSolver:
         self._weights = self._leading_edge_weights(step)
         self.scales.weigh(self._weights)
         self._growth = None
-        jacobians = linear.jacobians[-1:] if system.nonlinear else linear.jacobians
+        jacobians = linear.operators[-1:] if system.nonlinear else linear.operators
         self._restart(step, self._accepted_increments, jacobians)
         forces = data.loads - step.transport(step.start + increments)
         if system.nonlinear:
@@ -93,7 +93,7 @@ class StageSolver:
         increments = self.correction(step, forces - step.inertia(increments))
         if system.nonlinear:
             linear.update(step, increments)
-            self.subspace.use(linear.jacobians)
+            self.subspace.use(linear.operators)
         linear.drop_solver_if_stale()
         if not system.structure.is_steady:
             slope = float(reduce(system.comm, linear.slopes.max(initial=0), MPI.MAX))
@@ -145,17 +145,18 @@ class StageSolver:
     def linearise_at(self, step: Step, increments: Array) -> None:
         """Renew the Jacobians within a step, whose stages lie far from the prediction."""
         self.linear.update(step, increments)
-        self._restart(step, increments, self.linear.jacobians)
+        self._restart(step, increments, self.linear.operators)
         self.linear.drop_solver()
         self._iterate = increments
 
-    def _restart(self, step: Step, seeds: Array, jacobians: list[Matrix]) -> None:
+    def _restart(self, step: Step, seeds: Array, jacobians: list[Operator]) -> None:
         """With the constants among the test functions, each iterate conserves mass.
 
         But they reach ahead of a front, where they must not leave even rounding.
         """
         self._metric = self.linear.diagonal
-        has_constants = step.data.conserved_weights is not None and self._weights is None
+        is_slow = step.data.conserved_weights is not None or self.linear.has_slow_modes
+        has_constants = is_slow and self._weights is None
         constants = [np.ones(len(step.start))] if has_constants else []
         self.subspace.restart(self._metric, jacobians, np.array([*constants, step.start]), self._weights)
         self.subspace.extend(seeds)
@@ -186,7 +187,7 @@ class StageSolver:
         is_continued = errors > max(negligible / _GAIN_PER_SOLVE, _MINOR_FRACTION * errors[0])
         solutions += [linear.solve(linear.inertia_times(solutions[j])) for j in np.flatnonzero(is_continued)]
         if not self.subspace.has_room(len(solutions)):
-            self._restart(step, self._iterate, self.linear.jacobians)
+            self._restart(step, self._iterate, self.linear.operators)
         self.subspace.extend(np.array(solutions))
         return gain * bounds[0]
 
@@ -197,8 +198,8 @@ class StageSolver:
     def response(self, step: Step, other: Step) -> Array:
         """By how much the increments from one past differ from those from another, to first order."""
         gap = step.start - other.start
-        early = self.linear.jacobians[0] @ gap
-        late = self.linear.jacobians[-1] @ gap
+        early = self.linear.operators[0] @ gap
+        late = self.linear.operators[-1] @ gap
         flows = early + np.outer(self.linear.late_weights(step), late - early)
         pairs = zip(step.terms, other.terms, strict=True)
         inertia = total(own.term.moments(own.history - others.history) for own, others in pairs)
@@ -238,6 +239,6 @@ class StageSolver:
         """The relative error that cancellation in `(σM + J) u` may cause, in the part where it is worst."""
         cancelling = self.scales.sums_by_part(self._metric * state**2)
         inertia = self.scales.sums_by_part(state * self.linear.inertia_times(state))
-        energy = self.scales.sums_by_part(state * (self.linear.jacobians[-1] @ state))
+        energy = self.scales.sums_by_part(state * (self.linear.operators[-1] @ state))
         ratios = cancelling / (np.abs(inertia) + np.abs(energy) + 1e-300)
         return min(10 * _EPS * float(ratios.max()), _MOST_NOISE)

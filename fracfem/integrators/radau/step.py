@@ -10,6 +10,7 @@ from scipy.linalg import blas
 from fracfem.algebra.profiling import logged
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
+from fracfem.integrators.slow_modes import Operator, SlowModes
 from fracfem.laplace.quadrature import composite_rule
 from fracfem.parallel import reduce
 from fracfem.schemes.radau import Radau
@@ -95,14 +96,17 @@ def require_modes(system: SemidiscreteSystem, relaxations: Relaxations) -> None:
 class StageData:
     """The loads and the stiffness at the stages of one scheme. `move_to` evaluates them for a step."""
 
-    def __init__(self, system: SemidiscreteSystem, scheme: Radau) -> None:
+    def __init__(self, system: SemidiscreteSystem, scheme: Radau, slow_modes: SlowModes) -> None:
         self.system = system
+        self.slow_modes = slow_modes
         self.scheme = scheme
         self.conserved_weights = system.conserved_weights()
-        is_steady = system.structure.is_steady
-        self.stiffness = [
-            system.stiffness_at(0.0) if is_steady else system.mass.blank() for _ in scheme.nodes
-        ]
+        self.operators: list[Operator] = []  # They give the products with `stiffness`.
+        if system.structure.is_steady:
+            self.stiffness = [system.stiffness_at(0.0)] * scheme.stages
+            self.operators = [slow_modes.operator(self.stiffness[0], 0.0)] * scheme.stages
+        else:
+            self.stiffness = [system.mass.blank() for _ in scheme.nodes]
 
     def move_to(self, times: Array, length: float, rules: Sequence[StageRule]) -> None:
         """There is a rule for each term."""
@@ -116,8 +120,10 @@ class StageData:
             self.loads = system.load.combine(times, np.eye(len(times)))
             return
         self.loads = np.empty((len(times), system.size))
+        self.operators = []
         for load, matrix, t in zip(self.loads, self.stiffness, times, strict=True):
             matrix.set_sum((1.0, system.stiffness_at(t)))
+            self.operators.append(self.slow_modes.operator(matrix, t))
             load[:] = system.load.at(t)
 
     def average_loads(self, left_out: float = 0.0) -> None:
@@ -150,7 +156,7 @@ class TermStep(NamedTuple):
 
 
 class Step:
-    """The step from one `past`. `rounding` adds that multiple of K's diagonal to K (theory, section 5)."""
+    """The step from a `past`. `rounding` times its diagonal is added to a plain K (theory, section 5)."""
 
     def __init__(self, data: StageData, past: Past, rounding: float = 0.0) -> None:
         self.data = data
@@ -161,7 +167,8 @@ class Step:
             TermStep(term, step_map, step_map.read @ memory.modes, factors - memory.factors)
             for term, step_map, factors, memory in by_term
         ]
-        self._perturbation = rounding * data.stiffness[-1].diagonal() if rounding else None
+        is_perturbed = rounding and data.operators[-1] is data.stiffness[-1]
+        self._perturbation = rounding * data.stiffness[-1].diagonal() if is_perturbed else None
         self.reactions = np.zeros((0, 0))
         self.reaction_increments = np.zeros((0, 0))
 
@@ -178,7 +185,7 @@ class Step:
 
     def transport(self, states: Array) -> Array:
         """`K U` at each stage. If K conserves mass, rounding must not change that over a long run."""
-        flows = np.array([matrix @ state for matrix, state in zip(self.data.stiffness, states, strict=True)])
+        flows = np.array([matrix @ state for matrix, state in zip(self.data.operators, states, strict=True)])
         if self._perturbation is not None:
             flows += self._perturbation * states
         if (weights := self.data.conserved_weights) is not None:

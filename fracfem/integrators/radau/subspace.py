@@ -4,10 +4,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from fracfem.algebra.matrix import Matrix
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.integrators.radau.step import StageData, total
+from fracfem.integrators.slow_modes import Operator
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -44,7 +44,7 @@ class Subspace:
         self._rows = np.empty((capacity, system.size))
         self.size = 0
         self._symmetric_mass = system.mass if system.structure.has_definite_mass else None
-        self._operators = self._masses
+        self._operators: list[Operator] = [*self._masses]
         self._projections = np.zeros((len(self._masses) + 2, capacity, capacity))
 
     @property
@@ -66,7 +66,7 @@ class Subspace:
         return self._projected[-1]
 
     def restart(
-        self, metric: Array, jacobians: list[Matrix], seeds: Array, weights: Array | None = None
+        self, metric: Array, jacobians: list[Operator], seeds: Array, weights: Array | None = None
     ) -> None:
         """With `weights` W, the test functions are the rows of `V W`."""
         self._weights = weights
@@ -75,7 +75,7 @@ class Subspace:
         self.size = 0
         self.extend(seeds)
 
-    def use(self, jacobians: list[Matrix]) -> None:
+    def use(self, jacobians: list[Operator]) -> None:
         """Keep the vectors, and project these Jacobians."""
         self._operators = [*self._masses, *jacobians]
         if self.size:
@@ -116,7 +116,7 @@ class Subspace:
                 len(unsymmetric), len(block), -1
             )
 
-    def _has_symmetric_projection(self, operator: Matrix) -> bool:
+    def _has_symmetric_projection(self, operator: Operator) -> bool:
         return self._weights is None and (self._is_symmetric or operator is self._symmetric_mass)
 
     def _project(self, products: list[Array]) -> Array:

@@ -11,6 +11,7 @@ from fracfem.integrators.checkpoint import numbered
 from fracfem.integrators.radau.full_solve import advising_more_steps, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step
+from fracfem.integrators.slow_modes import NEGLIGIBLE_ROUNDING, SlowModes
 from fracfem.integrators.stepping.run import RunOnGrid
 from fracfem.integrators.stepping.scalar_runs import multi_stage_responses
 from fracfem.schemes.method import MultiStage
@@ -33,23 +34,23 @@ class MultiStageRun(RunOnGrid):
         self.grid = method.nodes(system.derivative, final_time)
         self.final_time = final_time
         self._scheme, self._relaxations = method.stage_rule(system.derivative, final_time)
-        self._data = StageData(system, self._scheme)
+        self._data = StageData(system, self._scheme, SlowModes(system, final_time, NEGLIGIBLE_ROUNDING))
         self._solver = StageSolver(system, final_time)
         self._past = Past.at_start(system, [self._relaxations])
         self.state = self._past.state
-        self._peak = 0.0
+        self._peaks = np.zeros(1)
 
     def step(self) -> None:
         start, end = self.grid[self.steps_done : self.steps_done + 2]
-        size = float(self._system.norms([self.state])[0])
-        self._peak = max(self._peak, size)
+        sizes = self._system.norms_by_part([self.state])[0]
+        self._peaks = np.maximum(self._peaks, sizes)
         # Data that jump at the end of the step count with their value before the jump.
         times = (start + (end - start) * self._scheme.nodes) * (1 - SAME_TIME)
         self._data.move_to(times, end - start, [self._relaxations])
-        least_size = max(size, _LEAST_FRACTION_OF_PEAK * self._solver.regrowth * self._peak)
+        least_sizes = np.maximum(sizes, _LEAST_FRACTION_OF_PEAK * self._solver.regrowth * self._peaks)
         step = Step(self._data, self._past)
         with advising_more_steps():
-            self._increments = solve_stages(self._solver, step, least_size)
+            self._increments = solve_stages(self._solver, step, least_sizes)
         self._solver.accept(self._increments)
         self._past.advance(step, self._increments)
         self._previous_state = self.state
@@ -83,10 +84,10 @@ class MultiStageRun(RunOnGrid):
         return len(self._past.modes)
 
     def header(self) -> dict[str, Any]:
-        return {"peak": self._peak, "rates": self._relaxations.rates.tolist()}
+        return {"peak": self._peaks.squeeze().tolist(), "rates": self._relaxations.rates.tolist()}
 
     def restore(self, header: dict[str, Any]) -> None:
-        self._peak = header["peak"]
+        self._peaks = np.atleast_1d(header["peak"])
 
     def vectors(self) -> Iterator[tuple[str, Array]]:
         yield "state", self.state

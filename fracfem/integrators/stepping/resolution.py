@@ -14,6 +14,7 @@ from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.diagnostics import Topic
 from fracfem.integrators.interface import DECAYED
+from fracfem.integrators.slow_modes import warn_of_rounding
 from fracfem.integrators.stepping.run import RunOnGrid
 from fracfem.integrators.stepping.scalar_runs import POWERS
 from fracfem.laplace.contour import free_angle
@@ -43,6 +44,11 @@ _LOAD_NODES = np.array([0.15, 0.65, 1])
 _UNSTABLE = 100
 # A Gram matrix of unit vectors cannot tell a smaller eigenvalue from 0.
 _DEPENDENT = 1e-12
+# A part below this fraction of the largest may be what rounding has left of the others.
+_LEAST_PART = 1e-12
+# The sum of the steps' errors is known only within a factor of three, so it must exceed this.
+_LARGEST_DRIFT = 0.08
+_TINY = float(np.finfo(float).tiny)
 
 
 class ResolutionCheck:
@@ -66,20 +72,26 @@ class ResolutionCheck:
     def __call__(self, t: float, state: Array) -> None:
         if t not in self._checked:
             return
+        if self._system.structure.row_sums is None and warn_of_rounding(self._system, t, state):
+            self._checked.clear()
+            return
         step = int(np.searchsorted(self._grid, t * (1 - SAME_TIME)))
         recent, second_difference = self._run.latest_changes()
         if self._has_ritz_pairs and (error := self.relative_error(t, state, recent)) > _LARGEST_ERROR:
             finding = f"its relative error is about {error:.2g}" if error < math.inf else "it is unstable"
         elif self._is_abrupt(step, state, recent, second_difference):
             finding = "it changes course too abruptly from one step to the next"
+        elif (error := self._accumulated_error(step, state, recent, second_difference)) > _LARGEST_DRIFT:
+            finding = f"the errors of its steps add up to about {min(error, 1):.1g} of it"
         else:
             return
         self._checked.clear()
         place = "inside the first step" if t < self._grid[1] * (1 - SAME_TIME) else f"at step {step}"
+        remedy = self._run.method.remedy if self._system.structure.has_regular_mass else "Take more steps."
         diagnostics.warn(
             f"The steps do not resolve the solution at t = {t:g}, {place} of "
             f"{type(self._run.method).__name__}: {finding}. "
-            f"Later times may be off too. {self._run.method.remedy}",
+            f"Later times may be off too. {remedy}",
             topic=Topic.COARSE_STEPS,
         )
 
@@ -91,11 +103,31 @@ class ResolutionCheck:
         vectors = np.array(
             [recent[-1] if second_difference is None else second_difference, state, system.initial]
         )
-        if not system.structure.has_regular_mass:  # What has no mass may jump at any step, and rightly so.
+        # What has no mass may jump at any step, and rightly so. But a correction puts a false jump into it.
+        if not system.structure.has_regular_mass and not self._run.is_corrected(step):
             vectors = system.mass.times_rows(vectors)
         bend, size, initial = system.norms_by_part(vectors)
         largest = _LARGEST_BEND if self._has_ritz_pairs else _LARGEST_BEND_ALONE
         return bool((bend > largest * size.clip(DECAYED * max(*initial, *size))).any())
+
+    def _accumulated_error(
+        self, step: int, state: Array, recent: Array, second_difference: Array | None
+    ) -> float:
+        """A mode that changes by the fraction ω in each step gains the error `ω^(p+1) / (p + 1)` in each.
+
+        The Ritz pairs tell more if they are real and decay. In a driven system such errors do not add up.
+        """
+        system = self._system
+        is_plain = self._has_ritz_pairs and system.structure.is_dissipative
+        if is_plain or system.nonlinear or system.trace or second_difference is None or step < _AFTER_START:
+            return 0.0
+        order = np.nan_to_num(self._run.method.expected_order(system.derivative), nan=1)
+        bend, change, size, initial = system.norms_by_part(
+            [second_difference, recent[-1], state, system.initial]
+        )
+        bend /= size.clip(max(DECAYED * max(*initial, *size), _TINY))
+        rate = np.minimum(bend * size / change.clip(_TINY), np.sqrt(bend))
+        return float((step * bend * rate ** (order - 1)).max() / (order + 1))
 
     def relative_error(self, t: float, state: Array, recent: Array) -> float:
         """In L² or at the worst dof. The `recent` increments hold any mode that still oscillates."""
@@ -106,7 +138,10 @@ class ResolutionCheck:
         to_powers = np.linalg.inv(_LOAD_NODES[:, None] ** POWERS) * (self._grid[-1] / t) ** POWERS[:, None]
         loads = system.load.combine(t * _LOAD_NODES, to_powers)
         rough_load = loads[0] / system.mass.diagonal()
-        basis = _orthonormal_basis(system, np.vstack([state, system.initial, rough_load, recent]))
+        vectors = np.vstack([state, system.initial, rough_load, recent])
+        if system.part_norms:
+            vectors = np.concatenate(system.part_norms.masks[:, None] * vectors)
+        basis = _orthonormal_basis(system, vectors)
         jacobian, force = _linearise(system, t, state, basis)
         if not (len(basis) and np.isfinite(jacobian).all() and np.isfinite(force).all()):
             return 0.0
@@ -130,9 +165,10 @@ class ResolutionCheck:
         change = rotation @ (amplitudes * self._exact(t, ritz_values)).sum(axis=0) @ basis
 
         fields = np.array([error, state - error, system.initial + change, DECAYED * system.initial])
-        norms = system.norms(fields)
+        errors, *norms = system.norms_by_part(fields)
+        sizes = np.max(norms, axis=0).clip(_LEAST_PART * np.max(norms))
         peaks = reduce(system.comm, np.abs(fields).max(axis=1, initial=0), MPI.MAX)
-        return max(float(sizes[0] / sizes[1:].max()) for sizes in (norms, peaks))
+        return float(max((errors / sizes).max(), peaks[0] / peaks[1:].max()))
 
     def _exact(self, t: float, eigenvalues: Array) -> Array:
         """The exact responses, by (input, λ). The transform of `t^p` is that of 1 times `p! / z^p`."""

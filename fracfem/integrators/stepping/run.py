@@ -34,6 +34,10 @@ class RunOnGrid(Resumable):
     def interpolation_span(self, t: float) -> Array:
         """The two times between which a jump of w would spoil `state_at(t)`."""
 
+    def is_corrected(self, step: int) -> bool:
+        """Whether this step, counted from 1, has a correction of the start."""
+        return False
+
     @abstractmethod
     def latest_changes(self) -> tuple[Array, Array | None]:
         """The latest increments as rows, and the second difference of the states if those give it."""

@@ -1,8 +1,6 @@
 """The step of BDF, L1 and every other scheme with one stage: a sum over the past, and one solve."""
 
-import math
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,9 @@ from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
 from fracfem.integrators.checkpoint import numbered
 from fracfem.integrators.newton import NewtonSolver
+from fracfem.integrators.slow_modes import NEGLIGIBLE_ROUNDING, SlowModes
 from fracfem.integrators.stepping.history import History
+from fracfem.integrators.stepping.linear_step import LinearStepSolver
 from fracfem.integrators.stepping.run import RunOnGrid
 from fracfem.integrators.stepping.scalar_runs import single_stage_responses
 from fracfem.integrators.stepping.starting_steps import starting_moments
@@ -24,8 +24,6 @@ from fracfem.semidiscrete.system import SemidiscreteSystem
 
 # The FFT that gives the weights takes this much memory for each step.
 _BYTES_PER_WEIGHT = 500.0
-# Equal steps give shifts that differ by rounding. Up to this relative difference they share a matrix.
-_SAME_SHIFT = 1e-11
 
 
 class SingleStageRun(RunOnGrid):
@@ -46,9 +44,12 @@ class SingleStageRun(RunOnGrid):
         self.history = History.of(system.comm, system.size, self.recurrence, method.history)
         self.state = system.initial.copy()
         self.stage = system.initial.copy()
-        self.solver = (
-            NewtonSolver(system, system.nonlinear) if system.nonlinear else _LinearSolver(system, steps)
-        )
+        self._slow_modes = SlowModes(system, final_time, NEGLIGIBLE_ROUNDING)
+        self.solver: NewtonSolver | LinearStepSolver
+        if system.nonlinear:
+            self.solver = NewtonSolver(system, system.nonlinear, self._slow_modes)
+        else:
+            self.solver = LinearStepSolver(system, steps, self._slow_modes)
         if starting := self.recurrence.starting:
             self._starting_moments = starting_moments(
                 system, starting, method.expected_order(system.derivative)
@@ -77,7 +78,7 @@ class SingleStageRun(RunOnGrid):
             times, weights = zip(*recurrence.load_rule(n), strict=True)
             rhs += system.load.combine(times, np.array([weights]))[0]
         if correction := recurrence.initial_weight(n):
-            rhs -= correction * (system.stiffness_at(0.0) @ system.initial)
+            rhs -= correction * (self._slow_modes.operator(system.stiffness_at(0.0), 0.0) @ system.initial)
             if system.nonlinear:
                 rhs += correction * system.nonlinear.vector(system.initial, 0.0)
         if recurrence.starting:
@@ -93,6 +94,9 @@ class SingleStageRun(RunOnGrid):
 
     def interpolation_span(self, t: float) -> Array:
         return self.recurrence.output_nodes(t, self.steps_before(t))[[0, -1]]
+
+    def is_corrected(self, step: int) -> bool:
+        return bool(self.recurrence.initial_weight(step - 1))
 
     def latest_changes(self) -> tuple[Array, Array | None]:
         rows = self.history.live[-3:]
@@ -132,19 +136,3 @@ class SingleStageRun(RunOnGrid):
         yield "anchor", self.state
         yield "stage", self.stage
         yield from numbered("history", self.history.live)
-
-
-class _LinearSolver:
-    """Solves `(σM + K(t)) Y = rhs`, and builds the matrix again only when it has changed."""
-
-    def __init__(self, system: SemidiscreteSystem, steps: int) -> None:
-        self._system = system
-        self._solver = system.solver(steps)
-        self._shifts = [np.nan] * len(system.terms)
-
-    def solve(self, t: float, shifts: list[float], rhs: Array, guess: Array) -> Array:
-        are_same = all(map(partial(math.isclose, rel_tol=_SAME_SHIFT), shifts, self._shifts))
-        if not (self._system.structure.is_steady and are_same):
-            self._solver.prepare(shifts, self._system.stiffness_at(t))
-            self._shifts = shifts
-        return self._solver.solve(rhs, guess)

@@ -7,6 +7,7 @@ from fracfem.checks import Array
 from fracfem.integrators.radau.full_solve import advising_more_steps, solve_stages
 from fracfem.integrators.radau.solver import StageSolver
 from fracfem.integrators.radau.step import Past, StageData, Step, TermPast
+from fracfem.integrators.slow_modes import NEGLIGIBLE_ROUNDING, SlowModes
 from fracfem.parallel import reduce
 from fracfem.schemes.starting import StartingWeights
 from fracfem.semidiscrete.system import SemidiscreteSystem
@@ -25,7 +26,7 @@ def starting_moments(system: SemidiscreteSystem, starting: StartingWeights, orde
     """`M (U^j − U⁰)` for the steps that the weights act on, in a scheme of this order."""
     count = len(starting.powers)
     length = count * starting.tau
-    data = StageData(system, starting.tableau)
+    data = StageData(system, starting.tableau, SlowModes(system, length, NEGLIGIBLE_ROUNDING))
     data.move_to(np.linspace(starting.tau, length, count), length, [starting])
     step = Step(data, Past(system.initial, [TermPast(np.zeros((0, system.size)), np.zeros(0))]))
     rounding = _EPS * float(np.linalg.cond(starting.tableau.derivative))
