@@ -39,9 +39,10 @@ def times(matrix, u):
 
 @dataclass
 class Column:
-    """`∂^α u − a(t) u″ + v u′ = source(t) + reaction(u)`, from a step of `height` on (0, edge) cells.
+    """`∂^α u − a(t) u″ + v u′ + q(t) u = source(t) + reaction(u)`, from a step.
 
-    The ends are held at 0, or closed, or closed but for an inflow `v (inlet(t) − u)` on the left.
+    It has the `height` on (0, edge) cells. The ends are held at 0, or closed, or closed but for an
+    inflow `v (inlet(t) − u)` on the left.
     """
 
     alpha: float
@@ -57,6 +58,7 @@ class Column:
     inlet: object = None
     is_held: bool = False
     jumps: tuple = ()
+    absorption: object = None
 
     def __post_init__(self):
         h = self.h = 1 / self.cells
@@ -111,6 +113,8 @@ class Column:
             self.laplacian[:, None] * np.array([self.diffusivity(s) for s in t])[:, None]
             + self.drift[:, None]
         )
+        if self.absorption:
+            stiffness += self.mass[:, None] * np.array([self.absorption(s) for s in t])[:, None]
         load = self.moments(
             np.array([self.source(s) if self.source else 0 for s in t])[:, None, None]
             * np.ones((self.cells, 3))

@@ -1,4 +1,7 @@
-"""The true error is below `tol` on random problems. As a script, this runs any range of seeds."""
+"""The true error is below `tol` on random problems. As a script, this runs any range of seeds.
+
+From the seed 500 on, they are fronts, terms of a limited range and flashes, in turn.
+"""
 
 import sys
 import warnings
@@ -60,14 +63,106 @@ def random_column(random):
     )
 
 
-def problem_of(column, is_separable):
+def random_order(random):
+    return float(random.choice([1, random.uniform(0.3, 1)]))
+
+
+def random_front(random):
+    """It enters an unstable state, in which an error would grow by up to e⁴⁰."""
+    alpha = random_order(random)
+    rate = random.uniform(10, 40) ** alpha
+    cells = int(random.integers(60, 140))
+    diffusivity = rate * (random.uniform(1.2, 2) / cells) ** 2
+    reaction = rate * Polynomial([[0, 1, -1], [0, 1, 0, -1]][random.integers(2)])
+    height = float(random.choice([1, 0.01]))
+    return Column(alpha, cells, lambda t: diffusivity, int(random.integers(2, 9)), height, reaction=reaction)
+
+
+class Uptake:
+    """`−rate u / (half + u)` or `−rate u^power`, clipped below 0 as docs/models.md says."""
+
+    def __init__(self, rate, half=None, power=None):
+        self.rate, self.half, self.power, self.coef = rate, half, power, np.array([rate / (half or 1)])
+
+    def __call__(self, u):
+        if self.half:
+            return -self.rate * u / np.maximum(self.half + u, self.half / 2)
+        return -self.rate * np.maximum(u, 0) ** self.power
+
+    def degree(self):
+        return 2
+
+    def deriv(self):
+        if self.half:
+            return lambda u: (
+                -self.rate
+                * self.half
+                / np.maximum(self.half + u, self.half / 2) ** 2
+                / np.where(u < -self.half / 2, 2, 1)
+            )
+        return lambda u: -self.rate * self.power * np.maximum(u, 0) ** (self.power - 1)
+
+    def of(self, u, zero):
+        """The zero gives the quotient the reference's three Gauss points."""
+        return -self.rate * (u * (1 + zero * u) / (self.half + u) if self.half else u**self.power)
+
+
+def random_uptake(random):
+    cells = int(random.integers(6, 13))
+    shape = (
+        {"half": 10 ** random.uniform(-2, -1)}
+        if random.random() < 0.5
+        else {"power": random.uniform(1.2, 2.8)}
+    )
+    uptake = Uptake(10 ** random.uniform(-0.5, 0.7), **shape)
+    diffusivity = 10 ** random.uniform(-2, 0)
+    edge = int(random.integers(1, cells))
+    return Column(
+        random_order(random), cells, lambda t: diffusivity, edge, 1.0, reaction=uptake, source=lambda t: 0.1
+    )
+
+
+def random_flash(random):
+    """Of absorption or of diffusion, at the start or later, or else a singular start."""
+    alpha = random_order(random)
+    start = float(random.choice([0, random.uniform(0.05, 0.9)]))
+    duration = 10 ** random.uniform(-8, -3)
+    dose = random.uniform(0.1, 3)
+    kind = random.integers(3)
+
+    def flash(t):
+        return dose / duration**alpha * np.exp(-(t - start) / duration) if t >= start else 0.0
+
+    def singular(t):
+        return dose * t ** (-0.3 * alpha) if t else 0.0
+
+    return Column(
+        alpha,
+        int(random.integers(6, 17)),
+        (lambda t: 0.01 + 0.1 * flash(t)) if kind == 0 else lambda t: 0.05,
+        edge=3,
+        height=1.0,
+        background=0.1,
+        absorption=[None, flash, singular][kind],
+        jumps=(start,) if start and kind < 2 else (),
+    )
+
+
+def problem_of(column, is_separable, is_flash):
     domain = ff.unit_interval(column.cells, MPI.COMM_SELF)
     c = fem.Constant(domain.mesh, np.r_[column.reaction.coef, np.zeros(4)][:4])
 
-    def in_time(factor):
-        return ff.Separable(factor, 1) if is_separable else lambda x, t: factor(t)
+    def reaction(u):
+        if isinstance(column.reaction, Uptake):
+            return column.reaction.of(u, c[1])
+        return u * (c[1] + u * (c[2] + u * c[3]))
 
-    varies = column.diffusivity(1) != column.diffusivity(0)
+    def in_time(factor):
+        # A flash is shorter than the scan's spacing, so its start is declared.
+        declared = column.jumps if is_flash else ()
+        return ff.Separable(factor, 1, declared) if is_separable or declared else lambda x, t: factor(t)
+
+    varies = len({column.diffusivity(t) for t in (0, 1, *column.jumps)}) > 1
     boundary = {"left": ff.Robin(1, in_time(column.inlet))} if column.inlet else ff.Neumann(0)
     return ff.Problem(
         domain,
@@ -77,7 +172,8 @@ def problem_of(column, is_separable):
         diffusivity=in_time(column.diffusivity) if varies else column.diffusivity(0),
         velocity=column.velocity,
         source=in_time(column.source) if column.source else 0,
-        reaction=(lambda u: u * (c[1] + u * (c[2] + u * c[3]))) if column.reaction.degree() else None,
+        absorption=in_time(column.absorption) if column.absorption else 0,
+        reaction=reaction if column.reaction.degree() else None,
         boundary=None if column.is_held else boundary,
     )
 
@@ -85,11 +181,13 @@ def problem_of(column, is_separable):
 def error_over_tol(seed):
     """Below a millionth of the peak, the reference has lost too many digits to judge."""
     random = np.random.default_rng(seed)
-    column, tol = random_column(random), 10.0 ** -random.integers(3, 9)
+    draw = random_column if seed < 500 else [random_front, random_uptake, random_flash][seed % 3]
+    # The clipped terms have kinks, which make a tight reference slow.
+    column, tol = draw(random), 10.0 ** -random.integers(3, 7 if draw is random_uptake else 9)
     outputs = np.sort(np.r_[10 ** random.uniform(-2, 0, 3), 1])
-    problem = problem_of(column, is_separable=random.random() < 0.85)
+    problem = problem_of(column, is_separable=random.random() < 0.85, is_flash=draw is random_flash)
     solution = ff.solve(problem, outputs, tol=tol, method=ff.AdaptiveSteps())
-    exact, peaks = column.solve(outputs, accuracy=min(tol / 100, 1e-8))
+    exact, peaks = column.solve(outputs, accuracy=1e-11 if draw is random_front else min(tol / 100, 1e-8))
     order = np.argsort(solution.at(1).function_space.tabulate_dof_coordinates()[:, 0])
     computed = np.array([solution.at(t).x.array[order] for t in outputs])
     sizes = np.maximum(column.norm(exact), peaks * max(1e-6, 1e-12 / tol))
@@ -104,7 +202,7 @@ def test_the_reference_matches_mittag_leffler(alpha):
     assert column.solve(outputs)[0][:, 1] == pytest.approx(1.5 * ml(-rate * outputs**alpha, alpha), rel=1e-10)
 
 
-@pytest.mark.parametrize("seed", [*range(3, 12), 27, 235])
+@pytest.mark.parametrize("seed", [*range(3, 12), 27, 235, *range(500, 506)])
 def test_the_true_error_is_below_tol(seed):
     assert error_over_tol(seed) < 1
 
