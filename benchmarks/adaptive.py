@@ -109,6 +109,25 @@ def peak_memory(periods):
     return peak
 
 
+def beside_the_solves(degree):
+    """Allen–Cahn from a disc, whose edge is a front into the unstable state 0."""
+    problem = ff.Problem(
+        ff.unit_square(128 // degree),
+        ff.Caputo(0.7),
+        initial=lambda x: 1.0 * ((x[0] - 0.5) ** 2 + (x[1] - 0.5) ** 2 < 0.2**2),
+        diffusivity=0.02,
+        reaction=lambda u: 8 * (u - u**3),
+    )
+    runs = [ff.solve(problem, [0.1, 1], space=ff.Galerkin(degree), tol=1e-6).stats for _ in range(4)][1:]
+    ratios = [run.total_seconds / (run.factor_seconds + run.solve_seconds) for run in runs]
+    what = f"Allen–Cahn from a disc, {runs[0].unknowns} unknowns of degree {degree}"
+    report(f"{what}, solves", runs[0].linear_solves, at_most=700)
+    spread = f"median of 3 from {min(ratios):.3g} to {max(ratios):.3g}"
+    report(
+        f"{what}, time over that of its factorisations and solves, {spread}", np.median(ratios), at_most=6.5
+    )
+
+
 def main():
     OUTPUT.mkdir(parents=True, exist_ok=True)
     tolerances, times = 10 ** -np.arange(2, 9, 0.5), np.array([0.01, 0.1, 1])
@@ -128,6 +147,8 @@ def main():
     report_ratio("Tracer, SciPy over AdaptiveSteps", theirs, adaptive)
     report("Memory for ten times the steps", peak_memory(200) / peak_memory(20), at_most=1.2)
     draw([phases, column])
+    for degree in (1, 2):
+        beside_the_solves(degree)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ class _StepEquation:
         self._linear.set_sum(*zip(shifts, masses, strict=True), (1.0, stiffness))
         self._shift = shifts[0]
         operator = self._slow_modes.operator(stiffness, t)
-        self._differences = None if operator is stiffness else operator
+        self.differences = None if operator is stiffness else operator
         diagonal = system.policy.row_sizes(self._linear)
         self._scale = system.global_size / float(reduce(system.comm, diagonal.sum()))
         self._linear_diagonal = self._scale * diagonal
@@ -54,8 +54,8 @@ class _StepEquation:
 
     def residual(self, w: Array) -> Array:
         """The first and the latest one of a step are kept for `sizes`."""
-        if self._differences:
-            linear = self._shift * (self._system.mass @ w) + self._differences @ w
+        if self.differences:
+            linear = self._shift * (self._system.mass @ w) + self.differences @ w
         else:
             linear = self._linear @ w
         self._latest_residual = self._scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
@@ -98,16 +98,17 @@ class NewtonSolver:
                 self._equation.residual(guess)  # Another type of SNES need not begin at the guess.
             try:
                 w = self._corrected(self._iterate(guess))
-                if self._system.part_norms and len(self._system.part_norms.masks) > 1:
-                    w = self._converged_by_part(w)
+                has_parts = self._system.part_norms and len(self._system.part_norms.masks) > 1
+                if has_parts or self._equation.differences:
+                    w = self._after_full_steps(w)
             except (SolverError, PETSc.Error) as error:
                 raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
         self._nonlinear.accept(w, t)
         return w
 
-    def _converged_by_part(self, w: Array) -> Array:
-        """SNES judges one norm, in which a small part does not show. Full steps finish the work for it."""
+    def _after_full_steps(self, w: Array) -> Array:
+        """SNES judges one norm of the residual, in which a small part or a slow mode does not show."""
         equation = self._equation
         work = self._policy.work
         changes = np.inf
@@ -115,7 +116,7 @@ class NewtonSolver:
             residual = equation.residual(w)
             diagonal = self._policy.row_sizes(equation.jacobian)
             residuals, sizes = self._system.norms_by_part([residual / diagonal, w])
-            if (residuals <= _BACKWARD_ERROR * sizes).all():
+            if (residuals <= _BACKWARD_ERROR * sizes).all() and not equation.differences:
                 return w
             equation.linearise(w)
             step = equation.jacobian.apply(self._snes.getKSP().solve, residual)
@@ -128,7 +129,9 @@ class NewtonSolver:
             is_noise = (changes >= _STALLED * previous) & (changes <= _STEP_RTOL * sizes.max())
             if ((changes <= _STEP_RTOL * sizes) | is_noise).all():
                 return w
-        raise SolverError("Newton's method has not converged in the smaller parts of u. Take more steps.")
+        raise SolverError(
+            "Newton's method has not converged in a small part or a slow mode. Take more steps."
+        )
 
     def _set_default_tolerances(self) -> None:
         self._snes.setTolerances(rtol=_RTOL, atol=TINY, stol=_STEP_RTOL)
@@ -147,7 +150,9 @@ class NewtonSolver:
             policy.work.solver = f"Newton + {residual_check.solver_name(snes.getKSP())}"
         reason = snes.getConvergedReason()
         iterations = snes.getIterationNumber()
-        if reason <= 0:
+        # A slow mode's residual is below the rounding of the others, so a line search cannot see it fall.
+        is_blind = self._equation.differences and reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
+        if reason <= 0 and not is_blind:
             message = (
                 f"Newton's method failed after {iterations} iterations with "
                 f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. "

@@ -178,3 +178,32 @@ def test_a_study_of_a_vector_field_in_space(norm, order):
     assert solved.errors == pytest.approx(exact.errors, rel=2e-3)
     with pytest.raises(ValueError, match="a row for each of the 2 components"):
         ff.convergence_study(meshes[0], 1, meshes=meshes, reference=lambda x, t: x[0], norm=norm)
+
+
+@pytest.mark.parametrize("method", [ff.BDF(2, 50), ff.GradedL1(20), ff.RadauCQ(2, 20)])
+def test_a_small_nonlinear_part_is_solved_as_well_as_a_large_one(method):
+    V = pair_space(rod(2))
+    u, v = arguments(V)
+    found = []
+    for unit in (1.0, 1e-12):
+        initial = function(V, 1)
+        initial.x.array[V.sub(1).collapse()[1]] = 2 * unit
+        problem = ff.FormProblem(
+            HALF,
+            inner(u, v) * dx,
+            u[0] * v[0] * dx,
+            reaction=lambda w, c=unit: -2 / c**2 * w[1] ** 3 * v[1] * dx,
+            initial=initial,
+        )
+
+        found.append(ff.solve(problem, 1, method=method).observe(ff.Probe(0.5))[0, 1] / unit)
+    assert found[1] == pytest.approx(found[0], rel=1e-9)
+
+
+@pytest.mark.filterwarnings("error:The steps do not resolve")
+def test_errors_that_add_up_in_a_growing_mode_are_warned_of():
+    problem = relaxing(fem.functionspace(rod(2), ("P", 1)), 1, order=0.9, rate=-5.0)
+    with pytest.warns(ff.AccuracyWarning, match="the errors of its steps add up"):
+        coarse = ff.solve(problem, 1, method=ff.BDF(1, 100)).observe(ff.Average())[0]
+    fine = ff.solve(problem, 1, method=ff.BDF(2, 100)).observe(ff.Average())[0]
+    assert abs(coarse / ml(5, 0.9) - 1) > 0.1 > 10 * abs(fine / ml(5, 0.9) - 1)

@@ -34,6 +34,8 @@ from fracfem.semidiscrete.system import SemidiscreteSystem
 LEAST_TOLERANCE = 2e-14
 # Newton's method stops at this fraction of the local tolerance, so that it does not disturb the estimate.
 _NEWTON_FRACTION = 0.03
+# Growth takes about one step for each e-folding, and seldom lasts for more than this many.
+_MOST_STEPS_OF_GROWTH = 50.0
 # The stages are never solved worse than this, or their errors would no longer be small perturbations.
 _LOOSEST_NEWTON = 1e-5
 # Both schemes use one sum of relaxations, so its error must be only this fraction of the local tolerance.
@@ -251,12 +253,15 @@ class PairedStepper:
     def _newton_tolerance(self, length: float, lag: float) -> float:
         """The effect of a residual in one step decays like `(length/lag)^(1 − α)`.
 
-        For a wave it grows, up to the end of the run.
+        For a wave it grows, up to the end of the run. In a growing mode those of all steps add up, and the
+        coarse scheme, which starts from the fine one's stages, would not show them.
         """
         shifts = self._system.shifts
         lags = (lag, max(self._times[-1] - self.t, lag))
         decay = max((shifts(1 / length) / shifts(1 / each)).max() * length / each for each in lags)
-        return min(_NEWTON_FRACTION * self.local_tol / decay, _LOOSEST_NEWTON)
+        e_foldings = self._times[-1] / self._e_folding_time(self._growth) if self._growth else 1.0
+        steps = float(np.clip(e_foldings, 1, _MOST_STEPS_OF_GROWTH))
+        return min(_NEWTON_FRACTION * self.local_tol / (decay * steps), _LOOSEST_NEWTON)
 
     def _with_coarse_step(self, step: Step, increments: Array) -> TrialStep:
         """From the same past, the coarse stages lie so near the fine polynomial that one correction does."""
