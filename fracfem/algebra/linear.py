@@ -255,16 +255,19 @@ class MassSolver:
     """Solves `M x = b` to rounding, with no options. Diagonal scaling conditions M well on any mesh."""
 
     _RTOL = 1e-15  # The results are the data of all later solves.
+    # A reaction can amplify the far tail of a projection. Rounding in CG is local, so going on resolves that.
+    _TAIL_RTOL = 1e-50
     _MOST_ITERATIONS = 100_000  # This is no limit in effect, since only the degree raises the count.
 
-    def __init__(self, mass: Matrix, work: Work) -> None:
+    def __init__(self, mass: Matrix, work: Work, keeps_tails: bool = False) -> None:
         self._mass = mass
         self._work = work
         self._ksp = PETSc.KSP().create(mass.mat.comm)
         self._ksp.setOperators(mass.mat)
         self._ksp.setType("cg")
         self._ksp.getPC().setType("jacobi")
-        self._ksp.setTolerances(rtol=self._RTOL, atol=0, max_it=self._MOST_ITERATIONS)
+        rtol = self._TAIL_RTOL if keeps_tails else self._RTOL
+        self._ksp.setTolerances(rtol=rtol, atol=0, max_it=self._MOST_ITERATIONS)
 
     def __call__(self, rhs: Array) -> Array:
         self._work.mass_solves += 1

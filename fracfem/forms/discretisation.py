@@ -93,7 +93,9 @@ class FormDiscretisation:
         policy = SolverPolicy(
             self.comm, dim, self.global_size, False, petsc_options, False, from_degree_1, False
         )
-        self.solve_mass = MassInverse(self.mass, self.masks, policy, is_gram=self.gram_multiple is not None)
+        is_linear = forms.reaction is None
+        is_gram = self.gram_multiple is not None
+        self.solve_mass = MassInverse(self.mass, self.masks, policy, is_gram, keeps_tails=not is_linear)
         policy = replace(policy, is_scalar_elliptic=is_scalar and self.solve_mass.is_regular)
 
         others = self.masses if len(self.masses) > 1 else []
@@ -110,13 +112,12 @@ class FormDiscretisation:
             )
             is_accretive = is_semidefinite(symmetric_part, policy)
         is_definite = is_accretive and has_symmetric_stiffness
-        is_linear = forms.reaction is None
         self.policy = replace(
             policy, symmetric=is_definite, is_scalar_elliptic=policy.is_scalar_elliptic and is_accretive
         )
         spectrum = None
         if is_definite and is_linear and len(self.masses) == 1:
-            is_near_diagonal = is_scalar and self.gram_multiple is not None
+            is_near_diagonal = is_scalar and is_gram
             spectrum = spectrum_bounds(
                 self._stiffness, self.mass, None if is_near_diagonal else self.solve_mass
             )

@@ -27,12 +27,15 @@ class MassInverse:
         is_definite: Whether moreover the matrix is symmetric and positive definite.
     """
 
-    def __init__(self, mass: Matrix, masks: Array, policy: SolverPolicy, is_gram: bool) -> None:
+    def __init__(
+        self, mass: Matrix, masks: Array, policy: SolverPolicy, is_gram: bool, keeps_tails: bool
+    ) -> None:
         """If the matrix `is_gram`, it is a multiple of the L² product, and needs no tests."""
         self._masks = masks
+        self._keeps_tails = keeps_tails
         self._work = policy.work
         self._policy = replace(policy, options={}, work=Work())
-        self._solve: Callable[[Array], Array] = MassSolver(mass, self._policy.work)
+        self._solve: Callable[[Array], Array] = MassSolver(mass, self._policy.work, self._keeps_tails)
         self._has_mass: Array | float = 1.0
         self.exists = self.is_regular = self.is_definite = True
         if not is_gram:
@@ -65,7 +68,7 @@ class MassInverse:
         """Tells whether the matrix is symmetric and semidefinite."""
         is_symmetric = properties.is_symmetric(mass, self._masks)
         if is_symmetric and properties.is_well_conditioned(mass):
-            self._solve = MassSolver(mass, self._policy.work)
+            self._solve = MassSolver(mass, self._policy.work, self._keeps_tails)
             return True
         is_semidefinite = is_symmetric and properties.is_semidefinite(mass, self._policy)
         solver = ShiftedSolver(replace(self._policy, symmetric=is_semidefinite), [mass], solves=1)

@@ -94,7 +94,9 @@ class FormSystem(FormDiscretisation, SemidiscreteSystem):
         if len(terms) > 1:
             leading = leading_term(terms)
             policy = replace(self.policy, symmetric=False, is_scalar_elliptic=False)
-            inverse = MassInverse(leading.mass.restricted(self.rows), self.masks, policy, is_gram=False)
+            mass = leading.mass.restricted(self.rows)
+            has_reaction = self._forms.reaction is not None
+            inverse = MassInverse(mass, self.masks, policy, is_gram=False, keeps_tails=has_reaction)
             if inverse.exists:
                 return leading, inverse
         moments = np.sum([term.moments for term in terms], axis=0)

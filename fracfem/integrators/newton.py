@@ -19,6 +19,8 @@ from fracfem.semidiscrete.system import Nonlinearity, SemidiscreteSystem
 _RTOL = 1e-13
 # Convergence is quadratic, so a Newton step this small leaves only rounding.
 _STEP_RTOL = 1e-9
+# After a step this small, Newton's method needs no line search.
+_ROUGH_STEP_RTOL = 1e-3
 # The next iteration corrects what a linear solve leaves.
 _LINEAR_RTOL = 1e-9
 # Rounding in the assembly leaves this much of ‖D⁻¹r‖ / ‖w‖.
@@ -54,14 +56,18 @@ class _StepEquation:
 
     def residual(self, w: Array) -> Array:
         """The first and the latest one of a step are kept for `sizes`."""
-        if self.differences:
-            linear = self._shift * (self._system.mass @ w) + self.differences @ w
-        else:
-            linear = self._linear @ w
+        linear = self._linear @ w
         self._latest_residual = self._scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
         if self._first_residual is None:
             self._first_residual = self._latest_residual
         return self._latest_residual
+
+    def accurate_residual(self, w: Array) -> Array:
+        """With K in its difference form, if a slow mode needs that."""
+        if not self.differences:
+            return self.residual(w)
+        linear = self._shift * (self._system.mass @ w) + self.differences @ w
+        return self._scale * (linear - self._nonlinear.vector(w, self._t) - self._rhs)
 
     def linearise(self, w: Array) -> None:
         self.jacobian.set_sum(
@@ -97,15 +103,24 @@ class NewtonSolver:
             if self._policy.is_customised:
                 self._equation.residual(guess)  # Another type of SNES need not begin at the guess.
             try:
-                w = self._corrected(self._iterate(guess))
-                has_parts = self._system.part_norms and len(self._system.part_norms.masks) > 1
-                if has_parts or self._equation.differences:
-                    w = self._after_full_steps(w)
+                w = self._solution(guess)
             except (SolverError, PETSc.Error) as error:
                 raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
         self._nonlinear.accept(w, t)
         return w
+
+    def _solution(self, guess: Array) -> Array:
+        if self._equation.differences:
+            # A slow mode's residual is below the rounding of the others, where a line search sees nothing.
+            step_rtol = self._snes.getTolerances()[2]
+            self._snes.setTolerances(stol=_ROUGH_STEP_RTOL)
+            w = self._iterate(guess)
+            self._snes.setTolerances(stol=step_rtol)
+            return self._after_full_steps(w)
+        w = self._corrected(self._iterate(guess))
+        parts = self._system.part_norms
+        return self._after_full_steps(w) if parts and len(parts.masks) > 1 else w
 
     def _after_full_steps(self, w: Array) -> Array:
         """SNES judges one norm of the residual, in which a small part or a slow mode does not show."""
@@ -113,7 +128,7 @@ class NewtonSolver:
         work = self._policy.work
         changes = np.inf
         for _ in range(self._snes.max_it):
-            residual = equation.residual(w)
+            residual = equation.accurate_residual(w)
             diagonal = self._policy.row_sizes(equation.jacobian)
             residuals, sizes = self._system.norms_by_part([residual / diagonal, w])
             if (residuals <= _BACKWARD_ERROR * sizes).all() and not equation.differences:
@@ -150,9 +165,7 @@ class NewtonSolver:
             policy.work.solver = f"Newton + {residual_check.solver_name(snes.getKSP())}"
         reason = snes.getConvergedReason()
         iterations = snes.getIterationNumber()
-        # A slow mode's residual is below the rounding of the others, so a line search cannot see it fall.
-        is_blind = self._equation.differences and reason == PETSc.SNES.ConvergedReason.DIVERGED_LINE_SEARCH
-        if reason <= 0 and not is_blind:
+        if reason <= 0:
             message = (
                 f"Newton's method failed after {iterations} iterations with "
                 f"{reason_name(PETSc.SNES.ConvergedReason, reason)}. "

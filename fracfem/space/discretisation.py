@@ -70,7 +70,9 @@ class Discretisation:
         self.policy = SolverPolicy(
             self.comm, dim, self.global_size, symmetric, petsc_options, is_graded, from_degree_1
         )
-        self.solve_mass = MassSolver(self.mass, self.policy.work)
+        # Boundary values that do not separate take a solve at each time, which must stay cheap.
+        keeps_tails = bool(self.data.reaction) and not self.boundary.values.general
+        self.solve_mass = MassSolver(self.mass, self.policy.work, keeps_tails)
         # Not a method: the loads keep it, and a reference cycle would delay freeing the matrices.
         self.extend = partial(_extend, self.full_mass, self.solve_mass, self.free)
 

@@ -328,9 +328,9 @@ def test_a_tolerance_out_of_reach_warns():
     with pytest.warns(ff.AccuracyWarning, match="tol = 1e-17 was not met"):
         mean(stirred(1, initial=0.01, reaction=lambda u: u * (1 - u)), 3, tol=1e-17)
     sealed = ff.Problem(ff.unit_interval(100, SELF), ff.Caputo(1), initial=1, boundary=ff.Robin(1e-10))
-    with pytest.warns(ff.AccuracyWarning, match="was not met"):
-        solution = ff.solve(sealed, 1e10, method=ADAPTIVE)
-    assert abs(solution.observe(ff.Average())[0] / np.exp(-2) - 1) < 3 * solution.stats.error_estimate
+    assert mean(sealed, 1e10, method=ADAPTIVE)[0] == pytest.approx(
+        np.exp(-2), rel=1e-8
+    )  # Rounding in K is no limit.
 
 
 def test_a_stream_warns_before_it_yields():

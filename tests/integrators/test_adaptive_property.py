@@ -202,7 +202,7 @@ def test_the_reference_matches_mittag_leffler(alpha):
     assert column.solve(outputs)[0][:, 1] == pytest.approx(1.5 * ml(-rate * outputs**alpha, alpha), rel=1e-10)
 
 
-@pytest.mark.parametrize("seed", [*range(3, 12), 27, 235, *range(500, 506), 615])
+@pytest.mark.parametrize("seed", [*range(3, 12), 27, 235, 286, *range(500, 506), 615])
 def test_the_true_error_is_below_tol(seed):
     assert error_over_tol(seed) < 1
 

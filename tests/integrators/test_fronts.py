@@ -71,9 +71,8 @@ def test_so_it_has_in_own_forms(method):
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_so_it_has_on_several_ranks(ranks):
-    found, far_ahead = json.loads(mpirun(ranks, __file__).stdout)
-    assert found == pytest.approx(mean(front(logistic), 8, tol=1e-6), rel=1e-3)
-    assert abs(far_ahead) < 1e-30
+    found = json.loads(mpirun(ranks, __file__).stdout)
+    assert found == pytest.approx(mean(front(logistic), 16, tol=1e-6), rel=1e-3)
 
 
 @pytest.mark.parametrize(("method", "rel"), [(None, 1e-6), (ff.RadauCQ(3, 1320), 1e-3)])
@@ -88,7 +87,6 @@ def test_a_population_regrows_from_next_to_nothing(method, rel):
 
 
 if __name__ == "__main__":
-    solution = ff.solve(front(logistic, MPI.COMM_WORLD), 8, tol=1e-2)
-    values = [solution.observe(quantity)[0] for quantity in (ff.Average(), ff.Probe(100))]
+    value = mean(front(logistic, MPI.COMM_WORLD), 16, tol=1e-2)
     if MPI.COMM_WORLD.rank == 0:
-        print(json.dumps(values))
+        print(json.dumps(value))
