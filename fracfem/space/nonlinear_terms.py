@@ -238,15 +238,15 @@ class NonlinearTerms(Nonlinearity):
         below, above = reduce(self._comm, [(-values).max(initial=0), values.max(initial=0)], MPI.MAX)
         if not self._may_undershoot:
             return ""
-        if below > _SPURIOUS_FRACTION * above and self._is_nonnegative(t):
-            return (
-                f" The true u stays ≥ 0, but the elements undershoot beside rough data, to {-below:.3g}. "
-                "LumpedMass() does not. Or bound the term, as with ufl.max_value(u, 0)."
-            )
         if self._has_limited_range:
             return (
                 " If u has left the range of a nonlinear term only because these elements overshoot or "
                 "undershoot beside rough data, use LumpedMass(), or bound u in the term with ufl.min_value."
+            )
+        if below > _SPURIOUS_FRACTION * above and self._is_nonnegative(t):
+            return (
+                f" The true u stays ≥ 0, but the elements undershoot beside rough data, to {-below:.3g}. "
+                "LumpedMass() does not. Or bound the term, as with ufl.max_value(u, 0)."
             )
         return ""
 
