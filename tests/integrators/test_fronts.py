@@ -17,17 +17,22 @@ pytestmark = pytest.mark.slow
 
 # These are from explicit RK4 on the same elements, with steps of 0.01 and 0.005.
 FISHER, ALLEN_CAHN = 0.734126244, 0.758922429
+UPHILL, FROM_A_SOURCE = 0.78616639, 0.75716068
 
 
 def logistic(u):
     return u * (1 - u)
 
 
+def patch(x):
+    return np.clip(5 - x[0], 0, 1)
+
+
 def front(reaction, comm=SELF, sign=1):
     return ff.Problem(
         ff.interval([0, 100], 100, comm=comm),
         ff.Caputo(1),
-        initial=lambda x: sign * np.clip(5 - x[0], 0, 1),
+        initial=lambda x: sign * patch(x),
         reaction=reaction,
         boundary=ff.Neumann(0),
     )
@@ -67,6 +72,21 @@ def test_so_it_has_in_own_forms(method):
         initial=fem.Function(V, initial.x),
     )
     assert mean(problem, tol=1e-4, method=method) == pytest.approx(FISHER, rel=1e-3 if method else 1e-4)
+
+
+def test_a_rate_of_growth_may_be_too_high_for_the_cells_ahead():
+    line = ff.interval([0, 100], 100, comm=SELF)
+    rate = 0.2 + ufl.SpatialCoordinate(line.mesh)[0] / 50
+    data = {"initial": patch, "reaction": lambda u: rate * logistic(u), "boundary": ff.Neumann(0)}
+    assert mean(ff.Problem(line, ff.Caputo(1), **data), tol=1e-4) == pytest.approx(UPHILL, rel=1e-4)
+
+
+@pytest.mark.parametrize(("method", "delay"), [(None, 3), (ff.RadauCQ(3, 200), 0)])
+def test_a_source_may_start_a_front_from_nothing(method, delay):
+    source = ff.Separable(lambda t: t >= delay, patch)
+    data = {"source": source, "reaction": logistic, "boundary": ff.Neumann(0)}
+    problem = ff.Problem(ff.interval([0, 100], 100, comm=SELF), ff.Caputo(1), **data)
+    assert mean(problem, 40 + delay, tol=1e-4, method=method) == pytest.approx(FROM_A_SOURCE, rel=1e-4)
 
 
 @pytest.mark.parametrize("ranks", [2, 3])

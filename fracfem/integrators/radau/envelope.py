@@ -19,6 +19,10 @@ _LOWEST = 1e-60
 _LOWEST_BY_ITERATION = 1e-8
 # The envelope is made for twice the rate of growth, so that rate may change by less than this.
 _RATE_DRIFT = 1.5
+# Where λM exceeds this fraction of J on the diagonal, the envelope may fall faster than the tails of M⁻¹.
+_COARSE_CELL = 0.05
+# At this multiple of the rate of growth, J no longer matters in such a cell.
+_SHORT_STEP = 1e6
 
 
 class Envelope:
@@ -29,6 +33,8 @@ class Envelope:
         self._linear = linear
         self._masks = system.part_norms.masks if system.part_norms else np.ones((1, system.size))
         self._solver: ShiftedSolver | None = None
+        self._short_step_solver: ShiftedSolver | None = None
+        self._signs = np.random.default_rng(system.comm.rank).choice([-1.0, 1.0], system.size)
 
     def has_leading_edge(self, values: Array) -> bool:
         return bool(reduce(self._system.comm, (self._relative(values) < _LEADING_EDGE).any()))
@@ -40,12 +46,26 @@ class Envelope:
             return None
         sizes = np.abs(values)
         pairs = zip(shifts, self._system.terms, strict=True)
-        moments = np.sum([shift * term.mass.diagonal() for shift, term in pairs], axis=0) * sizes
+        inertia = np.sum([shift * term.mass.diagonal() for shift, term in pairs], axis=0)
+        is_coarse = inertia > _COARSE_CELL * np.abs(self._linear.jacobians[-1].diagonal())
         try:
-            envelope = np.maximum(np.abs(self._solver_for(2 * shifts).solve(moments)), sizes)
+            envelope = np.maximum(np.abs(self._solver_for(2 * shifts).solve(inertia * sizes)), sizes)
+            if reduce(self._system.comm, is_coarse.any()):
+                envelope = np.maximum(envelope, self._tails_of_mass(envelope, shifts, inertia))
         except SolverError:
             return None
         return np.maximum(self._relative(envelope), floor) ** -2 if self.has_leading_edge(envelope) else None
+
+    def _tails_of_mass(self, sizes: Array, shifts: Array, inertia: Array) -> Array:
+        """How far a short step spreads errors of these sizes. Random signs keep them from cancelling."""
+        if self._short_step_solver is None:
+            self._short_step_solver = self._linear.new_solver(_SHORT_STEP * shifts)
+            self._short_step_inertia: Array = _SHORT_STEP * inertia
+        tails = np.abs(self._short_step_solver.solve(self._short_step_inertia * self._signs * sizes))
+        # The tails oscillate, so each dof takes the mean of its neighbours too.
+        neighbours = self._system.mass @ tails
+        masses = self._system.mass.diagonal()
+        return np.maximum(tails, np.divide(neighbours, masses, out=np.zeros_like(tails), where=masses > 0))
 
     def _relative(self, values: Array) -> Array:
         """Over the largest of its part. It is 1 in a part that vanishes."""

@@ -82,14 +82,13 @@ class StageSolver:
         increments = np.zeros_like(data.loads)
         if not linear.is_set or not system.nonlinear:
             linear.update(step, increments)
-        self._weights = self._leading_edge_weights(step)
+        reaction = system.nonlinear.vector(step.start, data.times[0]) if system.nonlinear else 0.0
+        self._weights = self._leading_edge_weights(step, data.loads + reaction)
         self.scales.weigh(self._weights)
         self._growth = None
         jacobians = linear.operators[-1:] if system.nonlinear else linear.operators
         self._restart(step, self._accepted_increments, jacobians)
-        forces = data.loads - step.transport(step.start + increments)
-        if system.nonlinear:
-            forces += system.nonlinear.vector(step.start, data.times[0])
+        forces = data.loads - step.transport(step.start + increments) + reaction
         increments = self.correction(step, forces - step.inertia(increments))
         if system.nonlinear:
             linear.update(step, increments)
@@ -104,10 +103,10 @@ class StageSolver:
     def growth(self, step: Step, increments: Array) -> tuple[float, NDArray]:
         """`φ(|z|)` for the fastest mode `exp(z t)` that grows much, or else 0; and any z that were found."""
         seeds = np.array([step.start, increments[-1]])
-        self._growth = 0.0
-        exponents = np.zeros(0)
-        if self._modes and self.largest_norm(seeds):  # An exact zero stays, however unstable it is.
-            self._growth, exponents = self._modes(seeds, step.data.length, self._remaining(step))
+        if not (self._modes and self.largest_norm(seeds)):  # An exact zero stays, however unstable it is.
+            self._growth = None if self._modes else 0.0
+            return 0.0, np.zeros(0)
+        self._growth, exponents = self._modes(seeds, step.data.length, self._remaining(step))
         return self._growth, exponents
 
     def _remaining(self, step: Step) -> float:
@@ -119,14 +118,16 @@ class StageSolver:
             return 0.0
         return self._remaining(step) / e_folding_time(self._system.derivative, rate, self._final_time)
 
-    def _leading_edge_weights(self, step: Step) -> Array | None:
+    def _leading_edge_weights(self, step: Step, inflows: Array) -> Array | None:
+        """A front may start from the state, or from what the `inflows` at the stages add to it."""
         system = self._system
         if not system.nonlinear or self._growth == 0:
             return None
-        values = system.nonlinear.free_values(step.start, step.data.times[0])
+        added = np.abs(inflows).max(axis=0) / self.linear.diagonal
+        values = np.maximum(np.abs(system.nonlinear.free_values(step.start, step.data.times[0])), added)
         if not self._envelope.has_leading_edge(values):
             return None
-        rate = self._growth or self.growth(step, np.zeros((1, system.size)))[0]
+        rate = self._growth or self.growth(step, added[None])[0]
         if not rate:
             return None
         shifts = system.shifts(1 / e_folding_time(system.derivative, rate, self._final_time))
