@@ -103,26 +103,39 @@ class NewtonSolver:
             if self._policy.is_customised:
                 self._equation.residual(guess)  # Another type of SNES need not begin at the guess.
             try:
-                w = self._solution(guess)
+                w = self._solution_beyond_line_search(guess)
             except (SolverError, PETSc.Error) as error:
                 raise self._policy.explained(error) from None
         self._policy.work.solve_seconds += time.perf_counter() - started
         self._nonlinear.accept(w, t)
         return w
 
+    def _solution_beyond_line_search(self, guess: Array) -> Array:
+        """A line search fails if the guess leaves only rounding in the residual. A slow mode may be off."""
+        try:
+            return self._solution(guess)
+        except SolverError:
+            self._equation.residual(guess)
+            residual_norm, _, _, size = self._equation.sizes(guess)
+            if not residual_norm <= _BACKWARD_ERROR * size:
+                raise
+        return self._after_full_steps(guess, has_slow_mode=True)
+
     def _solution(self, guess: Array) -> Array:
         if self._equation.differences:
             # A slow mode's residual is below the rounding of the others, where a line search sees nothing.
             step_rtol = self._snes.getTolerances()[2]
             self._snes.setTolerances(stol=_ROUGH_STEP_RTOL)
-            w = self._iterate(guess)
-            self._snes.setTolerances(stol=step_rtol)
-            return self._after_full_steps(w)
+            try:
+                w = self._iterate(guess)
+            finally:
+                self._snes.setTolerances(stol=step_rtol)
+            return self._after_full_steps(w, has_slow_mode=True)
         w = self._corrected(self._iterate(guess))
         parts = self._system.part_norms
         return self._after_full_steps(w) if parts and len(parts.masks) > 1 else w
 
-    def _after_full_steps(self, w: Array) -> Array:
+    def _after_full_steps(self, w: Array, has_slow_mode: bool = False) -> Array:
         """SNES judges one norm of the residual, in which a small part or a slow mode does not show."""
         equation = self._equation
         work = self._policy.work
@@ -131,7 +144,7 @@ class NewtonSolver:
             residual = equation.accurate_residual(w)
             diagonal = self._policy.row_sizes(equation.jacobian)
             residuals, sizes = self._system.norms_by_part([residual / diagonal, w])
-            if (residuals <= _BACKWARD_ERROR * sizes).all() and not equation.differences:
+            if (residuals <= _BACKWARD_ERROR * sizes).all() and not has_slow_mode:
                 return w
             equation.linearise(w)
             step = equation.jacobian.apply(self._snes.getKSP().solve, residual)

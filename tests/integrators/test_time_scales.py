@@ -92,13 +92,12 @@ def test_an_order_next_to_one(order):
     assert mean(problem, 1, method=ff.RadauCQ(3, 20)) == pytest.approx(1 / (1 + 9 / math.e), rel=1e-8)
 
 
-def vesicle(permeability, **data):
+def vesicle(permeability, diffusivity=1e-9, **data):
     """It is well mixed, so u = exp(−3Pt/R). Gives the time at which that is 1/e too."""
     sphere = ff.interval([0, 1e-7], 40, symmetry="spherical", comm=SELF)
     wall = ff.Robin(permeability)
-    return ff.Problem(sphere, ff.Caputo(1), initial=1, diffusivity=1e-9, boundary=wall, **data), 1e-7 / (
-        3 * permeability
-    )
+    problem = ff.Problem(sphere, ff.Caputo(1), initial=1, diffusivity=diffusivity, boundary=wall, **data)
+    return problem, 1e-7 / (3 * permeability)
 
 
 @pytest.mark.parametrize(
@@ -120,6 +119,11 @@ def test_so_it_does_with_a_reaction():
     """The reaction doubles the rate of loss."""
     problem, t = vesicle(1e-14, reaction=lambda u: -3e-7 * u)
     assert mean(problem, t, method=ff.BDF(4, 200)) == pytest.approx(np.exp(-2), rel=1e-7)
+
+
+def test_so_it_does_with_a_diffusivity_of_u():
+    problem, t = vesicle(1e-14, ff.Nonlinear(lambda u: 1e-9 * (1 + u)))
+    assert mean(problem, t, method=ff.BDF(4, 200)) == pytest.approx(np.exp(-1), rel=1e-7)
 
 
 @pytest.mark.parametrize(
