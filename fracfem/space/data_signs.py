@@ -1,5 +1,6 @@
 """Whether the maximum principle gives u ≥ 0, so that a negative value is only the elements' undershoot."""
 
+from collections import deque
 from functools import cached_property
 
 from mpi4py import MPI
@@ -15,6 +16,8 @@ from fracfem.space.prolongation import prolongation
 
 # Assembly leaves a sum that is 0 uncertain by this fraction of the largest.
 _ROUNDING = 1e-12
+# Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
+_REMEMBERED_TIMES = 20
 
 
 class DataSigns:
@@ -28,21 +31,22 @@ class DataSigns:
         self._load = load
         self._boundary_values = boundary_values
         self._varies = load.varies or boundary_values.varies
-        self._first_negative = np.inf
-        self._last_examined = -1.0
+        self.first_negative = np.inf
+        self._examined: deque[float] = deque(maxlen=_REMEMBERED_TIMES)
 
     def are_nonnegative(self, t: float, reaction_at_zero: Array) -> bool:
         """At the start, at t, and at each earlier time that has been asked for."""
         t = t if self._varies else 0.0
-        if self._last_examined < 0 and not self._has_no_negative_moment(self._initial_moments):
-            self._first_negative = 0.0
-        # At t = 0 a datum that varies need have no value.
-        if t < self._first_negative and t != self._last_examined and (t > 0 or not self._varies):
-            has_inflow = self._has_no_negative_moment(self._load.at(t) + reaction_at_zero)
-            if not (has_inflow and self._is_nonnegative(self._boundary_values.at(t))):
-                self._first_negative = t
-        self._last_examined = t
-        return t < self._first_negative
+        if not self._examined and not self._has_no_negative_moment(self._initial_moments):
+            self.first_negative = 0.0
+        if t not in self._examined:
+            self._examined.append(t)
+            # At t = 0 a datum that varies need have no value.
+            if t < self.first_negative and (t > 0 or not self._varies):
+                has_inflow = self._has_no_negative_moment(self._load.at(t) + reaction_at_zero)
+                if not (has_inflow and self._is_nonnegative(self._boundary_values.at(t))):
+                    self.first_negative = t
+        return t < self.first_negative
 
     @cached_property
     def _hats(self) -> PETSc.Mat | None:

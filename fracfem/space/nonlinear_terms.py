@@ -192,9 +192,13 @@ class NonlinearTerms(Nonlinearity):
         return self._assembled(self._values(w, t)[None])[0, self._free]
 
     def stage_vectors(self, states: Array, times: Array, start: Array) -> Array:
+        values = self._stage_values(states, times)
+        if self._has_limited_range and reduce(self._comm, (values < 0).any()):
+            for t in times[:-1]:  # A datum may be negative only inside the step.
+                self._set_time(t)
         self._set_time(times[-1])
         beside = None if self._beside is None else self._stage_values(np.tile(start, (len(times), 1)), times)
-        return np.take(self._assembled(self._stage_values(states, times), beside), self._free, axis=1)
+        return np.take(self._assembled(values, beside), self._free, axis=1)
 
     def _stage_values(self, states: Array, times: Array) -> Array:
         values = np.zeros((len(times), len(self._at_zero)))
@@ -231,6 +235,16 @@ class NonlinearTerms(Nonlinearity):
             self._work.is_clipped = bool(reduce(self._comm, differs))
         if self._diffusivities:
             self._require_forward_diffusion(w, t)
+
+    def header(self) -> dict[str, Any]:
+        first_negative = self._signs.first_negative if self._signs else 0.0
+        return {"first_negative_datum": float(first_negative) if first_negative < np.inf else None}
+
+    def restore(self, header: dict[str, Any]) -> None:
+        """A checkpoint that does not tell was written by a run that clipped nothing."""
+        first_negative = header.get("first_negative_datum", 0.0)
+        if self._signs and first_negative is not None:
+            self._signs.first_negative = first_negative
 
     def advice(self) -> str:
         w, t = self._latest_state

@@ -9,6 +9,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy import special
 from ufl import classes
+from ufl.algorithms import expand_indices
+from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
+from ufl.algorithms.apply_derivatives import apply_derivatives
 from ufl.corealg.traversal import unique_post_traversal
 
 from fracfem.checks import Array
@@ -34,6 +37,10 @@ _OPERATIONS: dict[type, Callable[..., Any]] = {
     classes.Atan: np.arctan,
     classes.Atan2: np.arctan2,
     classes.Erf: special.erf,
+    classes.BesselI: special.iv,
+    classes.BesselJ: special.jv,
+    classes.BesselK: special.kv,
+    classes.BesselY: special.yv,
     classes.MinValue: np.minimum,
     classes.MaxValue: np.maximum,
     classes.Conditional: np.where,
@@ -62,11 +69,17 @@ def is_polynomial(expression: Any, u: fem.Function) -> bool:
     return ((is_power and int(operands[1]) > 0) or is_multiple) and is_polynomial(operands[0], u)
 
 
+def _scalar_parts(expression: Any) -> list[Any]:
+    """Its components, with tensor algebra and derivatives written out in scalar operations."""
+    expression = apply_derivatives(apply_algebra_lowering(expression))
+    return [expand_indices(expression[index]) for index in np.ndindex(expression.ufl_shape)]
+
+
 class TermSampler:
     """It only tells where to assemble. So 1 may stand for what it cannot evaluate, such as a gradient."""
 
     def __init__(self, expressions: list[Any], u: fem.Function) -> None:
-        self._expressions = expressions
+        self._expressions = [part for expression in expressions for part in _scalar_parts(expression)]
         self._u = u
 
     def __call__(self, dofs: NDArray, values: Array) -> Array:
@@ -86,10 +99,10 @@ class TermSampler:
             return operation(*operands)
         if isinstance(node, classes.Indexed):
             tensor, indices = node.ufl_operands
-            if len(tensor.ufl_shape) == 1 and isinstance(indices[0], classes.FixedIndex):
-                return self._components(tensor, dofs)[int(indices[0])]
-        if isinstance(node, classes.ScalarValue | classes.Zero) and not node.ufl_shape:
-            return float(node) if not node.ufl_free_indices else 1.0
+            component = np.ravel_multi_index([int(index) for index in indices], tensor.ufl_shape)
+            return self._components(tensor, dofs)[component]
+        if isinstance(node, classes.ScalarValue | classes.Zero):
+            return float(node)
         if isinstance(node, fem.Constant | fem.Function) and not node.ufl_shape:
             return self._components(node, dofs)[0]
         return 1.0
@@ -101,7 +114,9 @@ class TermSampler:
             return self._points[dofs].T
         if isinstance(terminal, fem.Function) and not terminal.ufl_element().is_quadrature:
             return terminal.eval(self._points[dofs], self._cells[dofs]).reshape(len(dofs), -1).T
-        return np.ones(terminal.ufl_shape or 1)
+        if isinstance(terminal, classes.Identity):
+            return np.eye(terminal.ufl_shape[0]).ravel()
+        return np.ones(terminal.ufl_shape).ravel()
 
     @cached_property
     def _points(self) -> Array:

@@ -114,6 +114,20 @@ def test_a_true_negative_value_is_not_clipped(data):
     )
 
 
+def test_nor_is_one_from_a_sink_inside_a_step():
+    """The stages integrate the source exactly. The reaction is too weak to need more steps."""
+
+    def source(t):
+        return 0.01 - 5 * t * (1 - t)
+
+    def reaction(u):
+        return -1e-3 * u / (1 + u)
+
+    ode = integrate.solve_ivp(lambda t, u: source(t) + reaction(u), (0, 1), [0], rtol=1e-11, atol=1e-13)
+    problem = stirred(source=ff.Separable(source, 1), reaction=reaction)
+    assert mean(problem, 1, method=ff.DiscontinuousGalerkin(4, 1)) == pytest.approx(ode.y[0, -1], rel=2e-5)
+
+
 def test_a_true_way_out_of_the_range_is_an_error():
     with pytest.raises(ff.SolverError, match="not finite"):
         mean(stirred(initial=1, reaction=lambda u: -1 - ufl.sqrt(u)), 1, tol=1e-3)
@@ -162,6 +176,23 @@ def test_a_window_in_the_reaction_is_found():
 def test_a_smooth_barrier_stops_the_solution():
     problem = stirred(reaction=lambda u: 1 - 1.5 * ufl.exp(-(((u - 1) / 0.02) ** 2)))
     assert mean(problem, 10) == pytest.approx(1 - 0.02 * math.sqrt(math.log(1.5)), rel=1e-8)
+
+
+def barrier_by_tensors(u):
+    z = ufl.as_vector([u - 1, 0]) / 0.02
+    return 1 - 1.5 * ufl.exp(-ufl.dot(z, ufl.Identity(2) * z))
+
+
+def barrier_from_a_potential(u):
+    w = ufl.variable(u)
+    return ufl.diff(w - 0.015 * math.sqrt(math.pi) * ufl.erf((w - 1) / 0.02), w)
+
+
+@pytest.mark.parametrize("reaction", [barrier_by_tensors, barrier_from_a_potential])
+@pytest.mark.slow
+def test_so_it_does_however_it_is_written(reaction):
+    found = mean(stirred(reaction=reaction), 10, tol=1e-5)
+    assert found == pytest.approx(1 - 0.02 * math.sqrt(math.log(1.5)), rel=1e-5)
 
 
 def test_a_feature_may_lie_where_a_function_says():
