@@ -23,7 +23,7 @@ def resolve(comm: MPI.Comm, factor: TimeFactor, times: Array, accuracy: float = 
         signal = approximate(factor, times[times > 0].min(), times.max(), factor.breakpoints, accuracy)
     signal = comm.bcast(signal)  # Ranks on different processors must not differ by a rounding.
     if not signal.resolves_pulses:
-        warn_of_short_pulses(f"The time factor of {factor.argument}", times.max())
+        warn_of_short_pulses(factor.name, times.max())
     return signal
 
 

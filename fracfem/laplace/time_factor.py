@@ -15,6 +15,11 @@ class TimeFactor:
     function: Callable[[float], float]
     breakpoints: tuple[float, ...] = ()
 
+    @property
+    def name(self) -> str:
+        """To open a message."""
+        return f"The time factor of {self.argument.replace('The ', 'the ')}"
+
     def __call__(self, t: float) -> float:
         try:
             with np.errstate(all="ignore"):
@@ -26,7 +31,7 @@ class TimeFactor:
                 raise
             value = np.nan
         if not math.isfinite(value):
-            raise not_finite(f"The time factor of {self.argument}", t)
+            raise not_finite(self.name, t)
         return value
 
 
