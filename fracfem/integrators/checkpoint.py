@@ -104,6 +104,7 @@ class Checkpointer:
         self._checkpoint = checkpoint
         self._path = Path(checkpoint.path)
         self._comm = system.comm
+        self._nonlinear = system.nonlinear
         self._outputs = outputs
         on_root(self._comm, lambda: require_writable(self._path))
         header = self._read_header() if on_root(self._comm, self._path.exists) else None
@@ -143,6 +144,7 @@ class Checkpointer:
             "outputs_delivered": run.delivered,
             "holds_outputs": self._outputs is not None,
             "reaction_at_anchor": self._identity.of_reaction(run.state, run.final_time),
+            **(self._nonlinear.header() if self._nonlinear else {}),
             **run.header(),
         }
         with ExitStack() as stack:
@@ -184,6 +186,8 @@ class Checkpointer:
         run.steps_done = header["steps_done"]
         run.delivered = header.get("outputs_delivered", 0)
         run.restore(header)
+        if self._nonlinear:
+            self._nonlinear.restore(header)
         with self._archive() as archive:
             for name, row in self._vectors(run):
                 with self._reading():

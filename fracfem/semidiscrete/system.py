@@ -9,7 +9,7 @@ A vector is a NumPy array of this rank's entries. All the matrices share one spa
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -109,6 +109,13 @@ class Nonlinearity(Protocol):
 
     def accept(self, w: Array, t: float) -> None:
         """The run has reached this state. Raise if the equation is ill-posed there."""
+        return
+
+    def header(self) -> dict[str, Any]:
+        """What it has learnt of the run so far, for a checkpoint."""
+        return {}
+
+    def restore(self, header: dict[str, Any]) -> None:
         return
 
     def advice(self) -> str:

@@ -113,6 +113,16 @@ def test_a_reaction_that_differs_only_where_the_run_has_got_to_is_refused(tmp_pa
         run(3)
 
 
+def test_a_value_that_an_earlier_sink_made_negative_is_not_clipped_after_resuming(tmp_path):
+    sink = ff.Separable(lambda t: -9 * (t < 0.1), 1)
+    problem = example(n=1, derivative=ff.Caputo(1), initial=0.1, source=sink, boundary=ff.Neumann(0))
+    problem = replace(problem, reaction=lambda u: -0.1 * u / (1 + u))
+    settings = {"method": ff.BDF(1, 100), "checkpoint": ff.Checkpoint(tmp_path / "run.ckpt", steps=53)}
+    whole, resumed = (ff.solve(problem, 1, **settings) for _ in range(2))
+    assert resumed.stats.linear_solves < whole.stats.linear_solves
+    assert distance(resumed.at(1), whole.at(1)) < 1e-12
+
+
 def test_a_damaged_checkpoint_is_refused(tmp_path):
     path = tmp_path / "run.ckpt"
     run = {"problem": example(), "times": 1, "method": ff.L1(8), "checkpoint": ff.Checkpoint(path, 5)}
