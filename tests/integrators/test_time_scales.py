@@ -85,6 +85,13 @@ def test_doses_that_are_too_short_to_find_are_warned_of_unless_declared():
     assert mean(stirred(source=ff.Separable(short, 1, ends)), 200) == pytest.approx(0.04, rel=1e-8)
 
 
+@pytest.mark.parametrize("method", [ff.BDF(2, 60), ff.L1(60, corrected=False), ff.RadauCQ(3, 60)])
+@pytest.mark.parametrize("data", [{"source": ff.Separable(dose, 1)}, {"absorption": ff.Separable(flash, 1)}])
+def test_given_steps_warn_of_what_they_pass_over(data, method):
+    with pytest.warns(ff.AccuracyWarning, match="The steps do not resolve the pulse"):
+        mean(stirred(0.8, initial=1, **data), 60, method=method)
+
+
 @pytest.mark.parametrize("order", [1 - 1e-12, 1 - 4e-16, 1 + 4e-16])
 def test_an_order_next_to_one(order):
     problem = stirred(order, initial=0.1, reaction=lambda u: u * (1 - u))

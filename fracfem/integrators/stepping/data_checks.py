@@ -1,12 +1,15 @@
 """Warnings of what a scheme with given steps is about to overlook."""
 
 import numpy as np
+from scipy import integrate
 
 from fracfem import diagnostics
 from fracfem.checks import Array
 from fracfem.integrators.time_factors import resolve
+from fracfem.laplace.scan import MOST_SAMPLES, scan
 from fracfem.laplace.time_factor import TimeFactor
 from fracfem.parallel import collective
+from fracfem.schemes.radau import Radau
 from fracfem.schemes.recurrence import SAME_TIME
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -18,6 +21,10 @@ _PULSE_HEIGHT = 0.01
 _PEAK_HEIGHT = 0.5
 # Time factors are searched for jumps down to this relative size.
 _JUMP_ACCURACY = 1e-8
+# The steps may misjudge a factor's integral by this fraction of that of its modulus.
+_MISJUDGED_INTEGRAL = 0.3
+# This fraction of a step lies beyond the rounding of its ends.
+_INSIDE_STEP = 1e-9
 
 
 def warn_of_jumps(system: SemidiscreteSystem, times: Array, spans: Array) -> None:
@@ -32,11 +39,11 @@ def warn_of_jumps(system: SemidiscreteSystem, times: Array, spans: Array) -> Non
         )
 
 
-def warn_of_pulses(system: SemidiscreteSystem, grid: Array) -> None:
-    """A scheme sees a time factor only at its nodes. Its `breakpoints` tell where else to look."""
+def warn_of_pulses(system: SemidiscreteSystem, grid: Array, scheme: Radau | None) -> None:
+    """A run sees a time factor only at its nodes, or at the stages of its `scheme`."""
     for factor in system.trace.factors:
         with collective(system.comm):
-            pulse = _missed_pulse(factor, grid)
+            pulse = _missed_pulse(factor, grid) or _misjudged_integral(factor, grid, scheme)
         if pulse:
             diagnostics.warn(
                 f"The steps do not resolve the pulse of {factor.argument} from t = {pulse[0]:g} to "
@@ -44,7 +51,46 @@ def warn_of_pulses(system: SemidiscreteSystem, grid: Array) -> None:
             )
 
 
+def _misjudged_integral(factor: TimeFactor, grid: Array, scheme: Radau | None) -> tuple[float, float] | None:
+    """The step that misjudges the factor's integral most, if all together do so grossly."""
+    if len(grid) > MOST_SAMPLES:
+        return None
+    # The ends are taken from inside each step, so that a jump on a node counts on its own side.
+    fractions = np.clip([0, 1] if scheme is None else scheme.nodes, _INSIDE_STEP, 1 - _INSIDE_STEP)
+    weights = np.array([0.5, 0.5]) if scheme is None else scheme.matrix[-1]
+    lengths = np.diff(grid)
+    nodes = grid[:-1, None] + np.outer(lengths, fractions)
+
+    def sample(times: Array) -> Array:
+        return np.array([[factor(t) for t in times.tolist()]])
+
+    try:
+        at_nodes = sample(nodes.ravel())[0]
+        times, (values,), _ = scan(sample, grid[1], grid[-1], factor.breakpoints)
+    except Exception:  # The factor need have values only where the scheme asks for them.
+        return None
+    times, order = np.unique(np.r_[nodes.ravel(), times], return_index=True)
+    values = np.r_[at_nodes, values][order]
+    at_nodes = at_nodes.reshape(nodes.shape)
+    if scheme is None and _is_singular_at_zero(factor, nodes[0, 0]):
+        at_nodes[0, 0] = at_nodes[0, 1]
+    integrals = np.interp(grid, times, integrate.cumulative_trapezoid(values, times, initial=0))
+    misfits = lengths * (at_nodes @ weights) - np.diff(integrals)
+    if np.abs(np.cumsum(misfits)).max() <= _MISJUDGED_INTEGRAL * np.trapezoid(np.abs(values), times):
+        return None
+    step = np.abs(misfits).argmax()
+    return float(grid[step]), float(grid[step + 1])
+
+
+def _is_singular_at_zero(factor: TimeFactor, soon: float) -> bool:
+    try:
+        return abs(factor(0.0)) < abs(factor(soon)) / 2 and abs(factor(soon / 1e9)) > 2 * abs(factor(soon))
+    except (ValueError, ArithmeticError):
+        return True
+
+
 def _missed_pulse(factor: TimeFactor, grid: Array) -> tuple[float, float] | None:
+    """The `breakpoints` tell where else to look."""
     declared = np.unique([t for t in factor.breakpoints if 0 < t < grid[-1]])
     if len(declared) == 0:
         return None

@@ -34,13 +34,15 @@ class SteppingIntegrator(Integrator[SingleStage | MultiStage]):
 
     def _start(self, outputs: Array | None) -> tuple[RunOnGrid, Checkpointer | None]:
         run: RunOnGrid
+        scheme = None
         if isinstance(self.method, SingleStage):
             kind = SingleStageRun if self.system.has_plain_inertia else SeveralTermsRun
             run = kind(self.system, self.method, self.times[-1])
         else:
             run = MultiStageRun(self.system, self.method, self.times[-1])
+            scheme = run.scheme
         if not self.method.integrates_load:
-            warn_of_pulses(self.system, run.grid)
+            warn_of_pulses(self.system, run.grid, scheme)
         if self.system.may_jump:
             times = self.times[self.times > 0]
             warn_of_jumps(self.system, times, np.array([run.interpolation_span(t) for t in times]))

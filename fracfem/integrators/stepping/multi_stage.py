@@ -33,8 +33,8 @@ class MultiStageRun(RunOnGrid):
         self.method = method
         self.grid = method.nodes(system.derivative, final_time)
         self.final_time = final_time
-        self._scheme, self._relaxations = method.stage_rule(system.derivative, final_time)
-        self._data = StageData(system, self._scheme, SlowModes(system, final_time, NEGLIGIBLE_ROUNDING))
+        self.scheme, self._relaxations = method.stage_rule(system.derivative, final_time)
+        self._data = StageData(system, self.scheme, SlowModes(system, final_time, NEGLIGIBLE_ROUNDING))
         self._solver = StageSolver(system, final_time)
         self._past = Past.at_start(system, [self._relaxations])
         self.state = self._past.state
@@ -45,7 +45,7 @@ class MultiStageRun(RunOnGrid):
         sizes = self._system.norms_by_part([self.state])[0]
         self._peaks = np.maximum(self._peaks, sizes)
         # Data that jump at the end of the step count with their value before the jump.
-        times = (start + (end - start) * self._scheme.nodes) * (1 - SAME_TIME)
+        times = (start + (end - start) * self.scheme.nodes) * (1 - SAME_TIME)
         self._data.move_to(times, end - start, [self._relaxations])
         least_sizes = np.maximum(sizes, _LEAST_FRACTION_OF_PEAK * self._solver.regrowth * self._peaks)
         step = Step(self._data, self._past)
@@ -65,7 +65,7 @@ class MultiStageRun(RunOnGrid):
     def state_at(self, t: float) -> Array:
         start, end = self.grid[self.steps_done - 1 : self.steps_done + 1]
         return (
-            self._previous_state + self._scheme.polynomial((t - start) / (end - start))[0] @ self._increments
+            self._previous_state + self.scheme.polynomial((t - start) / (end - start))[0] @ self._increments
         )
 
     def interpolation_span(self, t: float) -> Array:
@@ -78,7 +78,7 @@ class MultiStageRun(RunOnGrid):
         return self._increments, None
 
     def scalar_responses(self, eigenvalues: Array, times: Array) -> Iterator[Array]:
-        return multi_stage_responses(self._scheme, self._relaxations, self.grid, eigenvalues, times)
+        return multi_stage_responses(self.scheme, self._relaxations, self.grid, eigenvalues, times)
 
     def history_vectors(self) -> int:
         return len(self._past.modes)
