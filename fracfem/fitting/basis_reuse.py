@@ -1,4 +1,4 @@
-"""Whether one system is another, but for its derivative and some factors.
+"""Whether one system is another, but for its derivative and some factors, and else how far apart they are.
 
 A user's function may build anything, even from objects that it changes in place. So the answer comes from
 the numbers that were assembled, never from the names of parameters or the identity of objects.
@@ -49,6 +49,9 @@ class SystemSignature:
         self._derivative = system.derivative
         free = system.free
         self._layout: list[NDArray] = [free]  # What must be equal.
+        self._edges: list[Array] = []  # Of the signals, which must be equal for a variant.
+        self._masses = system.full_mass.diagonal()
+        self._symbols = system.derivative.symbol(1 / times[times > 0][[0, -1]])
         self._mass = self._entries(system.full_mass)
         # K alone could hide a weak term, or a thin barrier, in the rounding of its strong ones.
         coefficients = [_Entries(np.array(c), np.abs(c)) for c in system.stiffness.coefficient_values]
@@ -68,17 +71,13 @@ class SystemSignature:
     def _add_terms(self, role: str, forcing: Forcing, times: Array) -> None:
         for index, (factor, vector) in enumerate(forcing.separable):
             signal = resolve(self._comm, factor, times) if factor else None
-            self._layout.append(signal.edges if signal else np.zeros(0))
+            self._edges.append(signal.edges if signal else np.zeros(0))
             self._data[role, index] = _Datum(vector.copy(), signal.coefficients if signal else np.ones(1))
 
     def variant_of(self, other: "SystemSignature") -> Equation | None:
         """This system's equation in terms of the other's M, K and data, if it can be so written."""
         try:
-            self._require(
-                self._data.keys() == other._data.keys()
-                and len(self._stiffness) == len(other._stiffness)
-                and all(map(np.array_equal, self._layout, other._layout))
-            )
+            self._require(self._has_terms_of(other) and all(map(np.array_equal, self._edges, other._edges)))
             mass_ratio = self._ratio(self._mass, other._mass)
             stiffness_ratio = self._common_ratio(list(map(self._ratio, self._stiffness, other._stiffness)))
             scales = {key: self._datum_ratio(datum, other._data[key]) for key, datum in self._data.items()}
@@ -92,6 +91,37 @@ class SystemSignature:
             scale * (stiffness_ratio if role == "lifting" else 1) for (role, _), scale in scales.items()
         )
         return Equation(mass_ratio * self._derivative, stiffness_ratio, initial, rate, loads)
+
+    def has_dofs_of(self, other: "SystemSignature") -> bool:
+        """Whether a vector of the one system is a vector of the other."""
+        return bool(reduce(self._comm, all(map(np.array_equal, self._layout, other._layout)), MPI.MIN))
+
+    def distance_from(self, other: "SystemSignature") -> float:
+        """The logarithm of the largest factor by which anything differs that a basis depends on.
+
+        That is the mass, each coefficient of K and the derivative, and each datum but for its size.
+        """
+        if not reduce(self._comm, self._has_terms_of(other), MPI.MIN):
+            return np.inf
+        pairs = [(self._masses, other._masses), (self._symbols, other._symbols)]
+        pairs += [
+            (a.values, b.values) for a, b in zip(self._stiffness[1:], other._stiffness[1:], strict=True)
+        ]
+        for key, datum in self._data.items():
+            pairs.append((self._normalised(datum.vector), self._normalised(other._data[key].vector)))
+        return float(reduce(self._comm, max(_log_ratio(new, old) for new, old in pairs), MPI.MAX))
+
+    def _normalised(self, vector: Array) -> Array:
+        """With a largest entry of 1, and none so small that it may be rounding."""
+        size = float(reduce(self._comm, np.abs(vector).max(initial=0), MPI.MAX))
+        return np.maximum(np.abs(vector) / (size or 1), _SAME)
+
+    def _has_terms_of(self, other: "SystemSignature") -> bool:
+        return (
+            self._data.keys() == other._data.keys()
+            and len(self._stiffness) == len(other._stiffness)
+            and all(map(np.array_equal, self._layout, other._layout))
+        )
 
     def _require(self, holds_here: bool) -> None:
         if not reduce(self._comm, holds_here, MPI.MIN):
@@ -123,3 +153,11 @@ class SystemSignature:
         first, *others = [ratio for ratio in ratios if ratio]
         self._require(all(abs(ratio - first) <= _SAME * abs(first) for ratio in others))
         return first
+
+
+def _log_ratio(new: Array, old: Array) -> float:
+    """The largest `|log(new / old)|`. It is infinite if an entry has changed its sign, or has left 0."""
+    if new.shape != old.shape or (np.sign(new) != np.sign(old)).any():
+        return np.inf
+    nonzero = new != 0
+    return float(np.abs(np.log(new[nonzero] / old[nonzero])).max(initial=0))

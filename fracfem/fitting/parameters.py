@@ -1,18 +1,22 @@
 """A parameter of a fit, with its bounds and the coordinate in which the optimiser sees it."""
 
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
 from fracfem import checks
 
 type Values = dict[str, float]
+type Bounds = tuple[float | None, float | None]
 
 # Coordinates stay this far inside a bound, where the model may not exist, as for a coefficient of 0.
 _INSET = 1e-9
-# A positive parameter without bounds stays within this factor of its start, so that nothing overflows.
-_RANGE = 1e15
-# A parameter that passes through 0 still needs a step for its differences, as a fraction of its start.
+# This stands for a start of 0 on a bound. It has no effect in any units, and its square is still a float.
+_NEARLY_ZERO = 1e-100
+# A positive parameter stays within this factor of its start. It spans the diffusivities of solids in SI units.
+RANGE = 1e30
+# A parameter that passes through 0 still needs a step for its differences, as a fraction of its unit.
 _LEAST_TYPICAL_CHANGE = 1e-2
 # By default an order keeps to its side of 1, since the methods and the initial data differ across it.
 _SUBDIFFUSION_ORDERS = (0.01, 1.0)
@@ -23,27 +27,30 @@ _HIGHEST_ORDER = 1.99
 
 @dataclass(frozen=True)
 class Parameter:
-    """The coordinate is `log(value / start)` for a positive parameter, and else a multiple of the start."""
+    """The coordinate is `log(value / start)` for a positive parameter, and else `value / unit`.
+
+    `unit` is the size of the start. It is 0 for a start of 0, until `scales.py` has measured one.
+    """
 
     name: str
     start: float
     low: float
     high: float
+    unit: float
 
     @property
     def is_logarithmic(self) -> bool:
-        return self.start > 0 and self.low >= 0 and self.name != "order"
+        return self.start > 0 and self.low >= 0 and self.has_units
 
     @property
-    def _unit(self) -> float:
-        if self.name == "order":
-            return 1.0
-        return abs(self.start) or self.high - self.low
+    def has_units(self) -> bool:
+        """Whether its size depends on the user's units, so that its start may be decades off."""
+        return self.name != "order"
 
     def coordinate(self, value: float) -> float:
         if self.is_logarithmic:
             return float(np.log(value) - np.log(self.start)) if value > 0 else -np.inf
-        return value / self._unit
+        return value / self.unit
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -57,51 +64,61 @@ class Parameter:
     def finite_limits(self) -> tuple[float, float]:
         """The least and the greatest coordinate that the model is ever given."""
         low, high = self.limits
-        if not self.is_logarithmic:
-            return low, high
-        low = low if low > -np.inf else -np.log(_RANGE)
-        high = high if high < np.inf else np.log(_RANGE)
-        return low, high
+        farthest = float(np.log(RANGE)) if self.is_logarithmic else RANGE
+        return max(low, -farthest), min(high, farthest)
 
     def value(self, coordinate: float) -> float:
         coordinate = np.clip(coordinate, *self.finite_limits)
-        value = self.start * np.exp(coordinate) if self.is_logarithmic else self._unit * coordinate
+        value = self.start * np.exp(coordinate) if self.is_logarithmic else self.unit * coordinate
         # The inset is lost in rounding if the bounds are very close.
         return float(np.clip(value, np.nextafter(self.low, np.inf), np.nextafter(self.high, -np.inf)))
 
-    def slope(self, coordinate: float) -> float:
-        """The derivative of the value by the coordinate."""
-        return self.value(coordinate) if self.is_logarithmic else self._unit
+    def inside(self, value: float) -> float:
+        """The nearest value for which a problem may be built."""
+        if self.unit:
+            return self.value(self.coordinate(value))
+        return float(np.clip(value, self.low + _NEARLY_ZERO, self.high - _NEARLY_ZERO))
 
-    def typical_change(self, coordinate: float) -> float:
-        """The change of the coordinate that changes the value by about its own size."""
-        return 1.0 if self.is_logarithmic else max(abs(coordinate), _LEAST_TYPICAL_CHANGE)
+    def typical_change(self, value: float) -> float:
+        """About the size of the value, which is the scale on which the model changes with it."""
+        return value if self.is_logarithmic else max(abs(value), _LEAST_TYPICAL_CHANGE * self.unit)
 
 
-def parameter(name: str, start: float, bounds: tuple[float, float] | None, *, is_linear: bool) -> Parameter:
-    """With the default bounds, unless there are others. One that `is_linear` is solved for, from no start."""
-    is_positive = name == "diffusivity"
-    start = checks.number(f"The start of {name!r}", start, above=0 if is_positive else -np.inf)
+def parameter(name: str, start: float, bounds: Bounds | None, *, is_linear: bool, floor: float) -> Parameter:
+    """With the default bounds, unless there are others.
+
+    One that `is_linear` is solved for, from no start. No bound reaches below `floor`.
+    """
+    start = checks.number(f"The start of {name!r}", start)
     if name == "order":
         low, high = _SUBDIFFUSION_ORDERS if start <= 1 else _WAVE_ORDERS
+        floor = low
     else:  # Most parameters of a model are coefficients that must keep their sign.
-        keeps_sign = start >= 0 and name != "amplitude" and not is_linear
-        low = 0.0 if keeps_sign else -np.inf
+        keeps_sign = start > 0 and name != "amplitude" and not is_linear
+        low = 0.0 if keeps_sign else floor
         high = np.inf
     if bounds is not None:
-        floor = low if name == "order" or is_positive else -np.inf
-        if len(bounds) != 2 or not bounds[0] < bounds[1]:
-            raise ValueError(f"The bounds of {name!r} must be a pair (low, high), not {bounds!r}.")
-        low = float(bounds[0] if bounds[0] > 0 else max(bounds[0], floor))
-        high = float(bounds[1])
+        low, high = _read_bounds(name, bounds)
+        low = low if low > 0 else max(low, floor)
         high = min(high, _HIGHEST_ORDER) if name == "order" else high
+        if not low < high:
+            raise ValueError(f"The bounds of {name!r}, {bounds!r}, leave no value that a problem can have.")
     if is_linear or name == "amplitude":
         start = float(np.clip(start, low, high))
-    if start == 0 and high - low == np.inf and not is_linear:
-        raise ValueError(
-            f"The start of {name!r} sets its scale. Give one that is not 0, as in vary={{{name!r}: 0.1}}, "
-            "or finite bounds."
-        )
     if not low <= start <= high:
         raise ValueError(f"The start of {name!r}, {start:g}, lies outside its bounds ({low:g}, {high:g}).")
-    return Parameter(name, start, low, high)
+    return Parameter(name, start, low, high, 1.0 if name == "order" else abs(start))
+
+
+def _read_bounds(name: str, bounds: Bounds) -> tuple[float, float]:
+    """None leaves a side open."""
+    sides = list(bounds) if np.iterable(bounds) else []
+    if len(sides) == 2 and all(isinstance(side, Real | None) for side in sides):
+        low = -np.inf if sides[0] is None else float(sides[0])
+        high = np.inf if sides[1] is None else float(sides[1])
+        if low < high:
+            return low, high
+    raise ValueError(
+        f"The bounds of {name!r} must be a pair (low, high) with low < high, not {bounds!r}. "
+        "None leaves a side open."
+    )

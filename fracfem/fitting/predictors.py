@@ -1,240 +1,319 @@
 """The curves that a set of parameter values predicts, from as few linear solves as will do."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import Enum, auto
-from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from fracfem import diagnostics
 from fracfem.checks import Array
+from fracfem.diagnostics import Topic
 from fracfem.fitting.basis_reuse import SystemSignature
-from fracfem.fitting.measurements import Measurements
+from fracfem.fitting.measurements import Curve, of_problem, run_times
 from fracfem.fitting.parameters import Values
-from fracfem.fitting.problem_family import Family
+from fracfem.fitting.problem_family import AnyProblem, Family
+from fracfem.fitting.settings import Settings
+from fracfem.fitting.shared_basis import SharedBasis
+from fracfem.fitting.subspace import Subspace
 from fracfem.integrators.choice import refusal
 from fracfem.integrators.interface import Equation, Outcome, Report, ReusableBasis
-from fracfem.integrators.trajectory import Trajectory
-from fracfem.model.form_problem import FormProblem, derivative_of
+from fracfem.integrators.trajectory import Expansion
+from fracfem.model.form_problem import derivative_of
 from fracfem.model.problem import Problem, data_of
 from fracfem.model.quantities import Quantity
-from fracfem.schemes.method import Method
 from fracfem.solve import Job
-from fracfem.space.elements import SpaceMethod
 
 # This tolerance is enough to tell which way the optimum lies.
-_ROUGH_TOL = 1e-3
-# A basis stays roughly right while the rates that the times probe change by less than this factor.
-_NEAR = 4.0
-# Beyond this factor its first shifts and vectors are of no use, and a new basis is smaller.
-_FAR = 1e4
+_SCAN_TOL = 1e-3
+# A subspace serves a system that is within this factor of one that gave it vectors.
+_SUBSPACE_REACH = 2.5
+# Projecting costs the square of the number of vectors, so a subspace holds at most so many bases' worth.
+_MOST_BASES = 4
+# It serves only the surroundings of this many of the latest systems, each of which costs memory.
+_MOST_ANCHORS = 8
+# A projection that misses a run's own curves by this many tolerances has been spoilt by rounding.
+_SPOILT = 100
+# The rate of advection exceeds the fastest of diffusion by this factor at a cell Péclet number of 5 to 10.
+_OSCILLATING = 6.0
 
 
 class Purpose(Enum):
     """What a prediction is for."""
 
     SCAN = auto()  # A rough look.
-    STEP = auto()  # A step of the optimiser.
-    DIFFERENCE = auto()  # A difference with the last step, whose errors must cancel: no basis changes.
-    FINAL = auto()  # Meets the tolerance.
+    STEP = auto()  # A step of the optimiser, which may lean on the runs of earlier ones.
+    DIFFERENCE = auto()  # A difference with the last step, whose errors should cancel.
+    CHECKED = auto()  # Meets the tolerance of the search.
+    FINAL = auto()  # Meets the user's tolerance, or warns.
 
 
-@dataclass(frozen=True)
-class Settings:
-    """How each problem is solved."""
-
-    space: SpaceMethod | None
-    method: Method | None
-    tol: float
-    petsc_options: Mapping[str, Any] | None
-
-    def job(self, problem: Problem | FormProblem, times: Array) -> Job:
-        return Job(problem, times, self.space, self.method, self.tol, self.petsc_options)
+class OscillationError(Exception):
+    """Advection swamps diffusion in the cells. A run would be expensive and useless, so none was made."""
 
 
-class _SharedBasis:
-    """A job's basis, grown for one equation after another.
+@dataclass
+class Accuracy:
+    """What the search needs at present.
 
     Attributes:
-        changes: How often its vectors have changed.
+        tol: The tolerance of its steps.
+        is_exact: Whether each prediction must meet that, so that none comes from a subspace.
+        avoids_oscillation: Whether to raise `OscillationError` where that applies.
     """
 
-    def __init__(self, job: Job, basis: ReusableBasis) -> None:
-        self.job = job
-        self.basis = basis
-        self.changes = 0
-        times = job.run.times
-        self._rates = 1 / times[times > 0][[0, -1]]
-        self._served_eigenvalues: list[Array] = []
+    tol: float
+    is_exact: bool = True
+    avoids_oscillation: bool = False
 
-    def trajectory(self, equation: Equation, purpose: Purpose) -> Trajectory:
-        # The eigenvalues of M⁻¹K that matter at the first and at the last time.
-        log_eigenvalues = np.log(equation.derivative.symbol(self._rates) / equation.stiffness_scale)
-        distances = [np.abs(log_eigenvalues - each).max() for each in self._served_eigenvalues]
-        if purpose is Purpose.FINAL:
-            if not distances or distances[0] < np.log(_FAR):
-                self._converge(equation, log_eigenvalues, 1.0)
-            has_moved = distances and distances[0] > np.log(_NEAR)
-            if has_moved and (distances[0] >= np.log(_FAR) or self.basis.error_estimate > self._tol):
-                self._restart()
-                self._converge(equation, log_eigenvalues, 1.0)
-        elif purpose is not Purpose.DIFFERENCE and min(distances, default=np.inf) > np.log(_NEAR):
-            self._converge(equation, log_eigenvalues, max(_ROUGH_TOL / self._tol, 1))
-        return self.basis.trajectory(equation)
+
+class Predictor:
+    """Gives the curves of all problems, before any amplitude and offset."""
+
+    def __init__(self, family: Family, curves: Sequence[Curve], settings: Settings) -> None:
+        self.settings = settings
+        self.accuracy = Accuracy(settings.tol)
+        self._family = family
+        self._curves = curves
+        self._parts: list[_ProblemPredictor] = []
+
+    def __call__(self, values: Values, purpose: Purpose) -> list[Array]:
+        problems = self._family.build(values)
+        if not self._parts:
+            self._parts = [self._part(index, problem, values) for index, problem in enumerate(problems)]
+        pairs = zip(self._parts, problems, strict=True)
+        return [curve for part, problem in pairs for curve in part(problem, values, purpose)]
 
     @property
-    def _tol(self) -> float:
-        return self.job.integrator.tol
+    def error_estimate(self) -> float | None:
+        """The error in time of the last final prediction, if each method has an estimate."""
+        errors = [part.error_estimate for part in self._parts if part.error_estimate is not None]
+        return max(errors) if len(errors) == len(self._parts) else None
 
-    def _converge(self, equation: Equation, log_eigenvalues: Array, slack: float) -> None:
-        before = self.job.work.linear_solves
-        try:
-            self.basis.converge(equation, slack)
-        except Exception:
-            self._restart()  # The basis may be incomplete.
-            raise
-        self._served_eigenvalues.append(log_eigenvalues)
-        self.changes += self.job.work.linear_solves > before
+    @property
+    def errors_cancel(self) -> bool:
+        """Whether each difference so far has had the errors of its step, or else came from a run of its own."""
+        return all(part.errors_cancel for part in self._parts)
 
-    def can_restart(self) -> bool:
-        """A new basis reads the job's time factors again, which a later problem may have changed in place."""
-        run = self.job.run
-        return run.record.changed_function(run.system.read_by_steps) is None
+    @property
+    def revision(self) -> int:
+        """It grows whenever a difference changes what its step would give."""
+        return sum(part.revision for part in self._parts)
 
-    def _restart(self) -> None:
-        self.basis = self.job.integrator.reusable_basis() or self.basis
-        self._served_eigenvalues = []
+    def _part(self, index: int, problem: AnyProblem, values: Values) -> "_ProblemPredictor":
+        curves = of_problem(self._curves, index)
+        if self._only_rescales(problem) and all(isinstance(curve.observable, Quantity) for curve in curves):
+            job = _assembled(self.settings, problem, run_times(curves), self.accuracy)
+            if (basis := job.integrator.reusable_basis()) and self._takes_all_orders(job, index, values):
+                return _RescalingPredictor(
+                    curves, self.settings, self.accuracy, SharedBasis(job, basis), values
+                )
+        return _AssemblingPredictor(curves, self.settings, self.accuracy)
+
+    def _only_rescales(self, problem: AnyProblem) -> bool:
+        if not (self._family.given and isinstance(problem, Problem)):
+            return False
+        data = data_of(problem)
+        only_diffuses = not (
+            data.absorption or data.velocity or any(each.coefficient for each in data.boundary)
+        )
+        allowed = {"order", "capacity", "diffusivity"} if only_diffuses else {"order", "capacity"}
+        # Factors are taken from the first problem, whose coefficient must therefore not be 0.
+        return all(parameter.name in allowed and parameter.start for parameter in self._family.parameters)
+
+    def _takes_all_orders(self, job: Job, index: int, values: Values) -> bool:
+        """The method for the start may not take the highest order within the bounds."""
+        highest = {p.name: p.value(np.inf) for p in self._family.parameters if p.name == "order"}
+        derivative = derivative_of(self._family.build(values | highest)[index])
+        return refusal(job.integrator.method, job.run.system, derivative) is None
 
 
-class Predictor(ABC):
-    """Gives the model's value for each measured point, before any amplitude and offset.
+def _assembled(settings: Settings, problem: AnyProblem, times: Array, accuracy: Accuracy) -> Job:
+    with diagnostics.collecting(Topic.PECLET) as too_coarse:
+        job = settings.job(problem, times)
+    spectrum = job.run.system.structure.spectrum
+    if too_coarse and accuracy.avoids_oscillation and spectrum:
+        if spectrum.advection_rate > _OSCILLATING * spectrum.high:
+            raise OscillationError(too_coarse[0].message)
+    for diagnostic in too_coarse:
+        diagnostics.pass_on(diagnostic)
+    return job
 
-    Attributes:
-        linear_solves: Those of all predictions so far.
-        error_estimate: The error in time of the last final prediction.
-    """
 
-    def __init__(self, family: Family, measurements: Measurements, settings: Settings) -> None:
-        self._family = family
-        self._measurements = measurements
+class _ProblemPredictor(ABC):
+    """The curves of one problem. Its attributes are those of `Predictor`."""
+
+    def __init__(self, curves: list[Curve], settings: Settings, accuracy: Accuracy) -> None:
+        self._curves = curves
         self._settings = settings
-        self._times = measurements.run_times
-        self.linear_solves = 0
+        self._accuracy = accuracy
+        self._times = run_times(curves)
         self.error_estimate: float | None = None
+        self.errors_cancel = True
+        self.revision = 0
 
     @abstractmethod
-    def __call__(self, values: Values, purpose: Purpose) -> Array: ...
+    def __call__(self, problem: AnyProblem, values: Values, purpose: Purpose) -> list[Array]: ...
 
-    def refine(self, values: Values) -> bool:
-        """Make the steps near these values accurate. Tells whether that changed their predictions."""
-        return False
-
-    def _trajectory(self, shared: _SharedBasis, equation: Equation, purpose: Purpose) -> Trajectory:
-        before = shared.job.work.linear_solves
-        try:
-            trajectory = shared.trajectory(equation, purpose)
-        finally:
-            self.linear_solves += shared.job.work.linear_solves - before
+    def _tol(self, purpose: Purpose) -> float:
         if purpose is Purpose.FINAL:
-            self.error_estimate = error = shared.basis.error_estimate
-            if not error <= (tol := self._settings.tol):
-                diagnostics.warn(f"tol = {tol:g} was not met at the optimum: the error is about {error:.1e}.")
-        return trajectory
+            return self._settings.tol
+        is_rough = purpose is Purpose.SCAN and not self._accuracy.is_exact
+        return max(self._accuracy.tol, _SCAN_TOL) if is_rough else self._accuracy.tol
+
+    def _trajectory(self, shared: SharedBasis, equation: Equation, purpose: Purpose) -> Expansion:
+        """From a basis that has grown as far as the purpose needs. For a difference it stays as it is."""
+        tol = self._tol(purpose)
+        may_lean = self.errors_cancel and not self._accuracy.is_exact
+        if purpose is Purpose.SCAN or (purpose is Purpose.STEP and may_lean):
+            shared.grow_if_far(equation, self._tol(Purpose.SCAN))
+        elif purpose is not Purpose.DIFFERENCE:
+            shared.grow(equation, tol)
+        if purpose is Purpose.FINAL:
+            self.error_estimate = shared.basis.error_estimate
+            if not self.error_estimate <= tol:
+                diagnostics.warn(
+                    f"tol = {tol:g} was not met at the optimum: the error is about {self.error_estimate:.1e}."
+                )
+        return shared.trajectory(equation)
 
 
-class AssemblingPredictor(Predictor):
-    """Assembles each problem. If it is a variant of the last one, it takes over that one's basis."""
-
-    _last: tuple[SystemSignature, _SharedBasis] | None = None
-
-    def __call__(self, values: Values, purpose: Purpose) -> Array:
-        settings = self._settings
-        if purpose is Purpose.SCAN:
-            settings = replace(settings, tol=max(settings.tol, _ROUGH_TOL))
-        job = settings.job(self._family.build(values), self._times)
-        if isinstance(job.run.problem, Problem) and (basis := job.integrator.reusable_basis()):
-            solution = job.solution(self._through_basis(job, basis, purpose))
-        else:
-            solution = job.solve()
-            self.linear_solves += solution.stats.linear_solves
-            self.error_estimate = solution.stats.error_estimate
-        curves = [curve.read(solution, curve.times) for curve in self._measurements.curves]
-        return self._measurements.points(curves)
-
-    def _through_basis(self, job: Job, own: ReusableBasis, purpose: Purpose) -> Outcome:
-        signature = SystemSignature(job.run.system, self._times)
-        # The next problem may need a new basis, whose errors would not cancel, so each step is accurate.
-        purpose = Purpose.FINAL if purpose is Purpose.STEP else purpose
-        variant = self._last and signature.variant_of(self._last[0])
-        if self._last and variant and self._last[1].can_restart():
-            shared = self._last[1]
-            trajectory = self._trajectory(shared, variant, purpose)
-        else:
-            shared = _SharedBasis(job, own)
-            if purpose is Purpose.FINAL:
-                self._last = signature, shared
-            needed = Purpose.SCAN if purpose is Purpose.SCAN else Purpose.FINAL
-            trajectory = self._trajectory(shared, Equation(job.run.system.derivative), needed)
-        basis = shared.basis
-        return Outcome(trajectory, Report(repr(job.integrator.method), basis.vectors, basis.error_estimate))
-
-
-class RescalingPredictor(Predictor):
+class _RescalingPredictor(_ProblemPredictor):
     """For an order, a factor on M and one on K: no problem is assembled but the first."""
 
     def __init__(
-        self, family: Family, measurements: Measurements, settings: Settings, first: Job, basis: ReusableBasis
+        self, curves: list[Curve], settings: Settings, accuracy: Accuracy, shared: SharedBasis, first: Values
     ) -> None:
-        super().__init__(family, measurements, settings)
-        self._shared = _SharedBasis(first, basis)
-        quantities = [c.observable for c in measurements.curves if isinstance(c.observable, Quantity)]
-        self._observers = [first.run.observer(quantity) for quantity in quantities]
+        super().__init__(curves, settings, accuracy)
+        self._shared = shared
+        self._first = first
+        quantities = [curve.observable for curve in curves if isinstance(curve.observable, Quantity)]
+        self._observers = [shared.job.run.observer(quantity) for quantity in quantities]
 
-    def __call__(self, values: Values, purpose: Purpose) -> Array:
-        equation = self._equation(values)
-        trajectory = self._trajectory(self._shared, equation, purpose)
-        pairs = zip(self._observers, self._measurements.curves, strict=True)
-        curves = [observer(trajectory, curve.times, equation) for observer, curve in pairs]
-        return self._measurements.points(curves)
-
-    def refine(self, values: Values) -> bool:
-        before = self._shared.changes
-        self._trajectory(self._shared, self._equation(values), Purpose.FINAL)
-        return self._shared.changes > before
-
-    def _equation(self, values: Values) -> Equation:
-        factors = {name: values[name] / start for name, start in self._family.starts.items()}
-        derivative = factors.get("capacity", 1) * derivative_of(self._family.build(values))
+    def __call__(self, problem: AnyProblem, values: Values, purpose: Purpose) -> list[Array]:
+        factors = {name: values[name] / first for name, first in self._first.items() if name != "order"}
+        derivative = factors.get("capacity", 1) * derivative_of(problem)
         stiffness_scale = factors.get("diffusivity", 1)
         system = self._shared.job.run.system
         # The load of a lifting is a product with K, and scales with it.
         loads = (1.0,) * len(system.source_load.separable) + (stiffness_scale,) * len(
             system.lifting.separable
         )
-        return Equation(derivative, stiffness_scale, load_scales=loads)
+        equation = Equation(derivative, stiffness_scale, load_scales=loads)
+        trajectory = self._trajectory(self._shared, equation, purpose)
+        pairs = zip(self._observers, self._curves, strict=True)
+        return [observer(trajectory, curve.times, equation) for observer, curve in pairs]
 
 
-def predictor(family: Family, measurements: Measurements, settings: Settings) -> Predictor:
-    if _only_rescales(family) and all(isinstance(c.observable, Quantity) for c in measurements.curves):
-        first = settings.job(family.build(family.starts), measurements.run_times)
-        if (basis := first.integrator.reusable_basis()) and _takes_all_orders(first, family):
-            return RescalingPredictor(family, measurements, settings, first, basis)
-    return AssemblingPredictor(family, measurements, settings)
+class _AssemblingPredictor(_ProblemPredictor):
+    """Assembles each problem, and then takes the cheapest of three ways.
 
+    A variant of the last system takes over its basis. During the search, a system near earlier ones, its
+    *anchors*, is projected onto their bases. Any other is a run of its own.
+    """
 
-def _only_rescales(family: Family) -> bool:
-    if not isinstance(family.source, Problem):
+    def __init__(self, curves: list[Curve], settings: Settings, accuracy: Accuracy) -> None:
+        super().__init__(curves, settings, accuracy)
+        self._last: tuple[SystemSignature, SharedBasis] | None = None
+        self._has_bases = True
+        self._may_project = True
+        self._subspace: Subspace | None = None
+        self._anchors: list[tuple[SystemSignature, Values]] = []
+        self._step_values: Values = {}
+
+    def __call__(self, problem: AnyProblem, values: Values, purpose: Purpose) -> list[Array]:
+        if self._has_bases:
+            # A basis may come to serve the final prediction, so its job has the user's tolerance.
+            job = _assembled(self._settings, problem, self._times, self._accuracy)
+            if isinstance(problem, Problem) and (basis := job.integrator.reusable_basis()):
+                return self._through_bases(job, basis, values, purpose)
+            self._has_bases = False
+            self._give_up_cancelling()
+        job = _assembled(
+            replace(self._settings, tol=self._tol(purpose)), problem, self._times, self._accuracy
+        )
+        solution = job.solve()
+        if purpose is Purpose.FINAL:
+            self.error_estimate = solution.stats.error_estimate
+        return [curve.read(solution) for curve in self._curves]
+
+    def _through_bases(self, job: Job, own: ReusableBasis, values: Values, purpose: Purpose) -> list[Array]:
+        signature = SystemSignature(job.run.system, self._times)
+        is_searching = not self._accuracy.is_exact and purpose not in (Purpose.SCAN, Purpose.FINAL)
+        projects = is_searching and self._may_project
+        if projects and purpose is not Purpose.CHECKED and self._is_anchored(signature, values):
+            assert self._subspace
+            return self._read(job, self._subspace.trajectory(job.run.system))
+
+        variant = self._last and self._last[1].can_restart() and signature.variant_of(self._last[0])
+        if projects and self._last and not variant and self._subspace is None:
+            last_signature, last = self._last
+            trajectory = last.trajectory(Equation(last.job.run.system.derivative))
+            self._add_anchor(last_signature, self._step_values, trajectory)
+        projects = projects and self._subspace is not None
+        if self._last and variant:
+            shared = self._last[1]
+            equation = variant
+        else:
+            shared = SharedBasis(job, own)
+            equation = Equation(job.run.system.derivative)
+        if purpose not in (Purpose.SCAN, Purpose.DIFFERENCE):
+            self._step_values = values
+            if not variant:
+                self._last = signature, shared
+        if purpose is Purpose.DIFFERENCE and not variant and not projects:
+            self._give_up_cancelling()
+        needs_growth = purpose in (Purpose.STEP, Purpose.DIFFERENCE) and (projects or not variant)
+        trajectory = self._trajectory(shared, equation, Purpose.CHECKED if needs_growth else purpose)
+        curves = self._read(job, trajectory, shared.basis.error_estimate)
+        if not projects:
+            return curves
+        self._add_anchor(signature, values, trajectory)
+        return self._projected_if_sound(job, curves)
+
+    def _is_anchored(self, signature: SystemSignature, values: Values) -> bool:
+        """Whether an anchor is near, and the anchors show how the solution changes on the way from it."""
+        for anchor, anchor_values in reversed(self._anchors):
+            moved = [name for name in values if values[name] != anchor_values[name]]
+            if all(len({each[name] for _, each in self._anchors}) > 1 for name in moved):
+                if signature.distance_from(anchor) < np.log(_SUBSPACE_REACH):
+                    return True
         return False
-    data = data_of(family.source)
-    only_diffuses = not (data.absorption or data.velocity or any(part.coefficient for part in data.boundary))
-    allowed = {"order", "capacity", "diffusivity"} if only_diffuses else {"order", "capacity"}
-    return all(parameter.name in allowed for parameter in family.parameters)
 
+    def _add_anchor(self, signature: SystemSignature, values: Values, trajectory: Expansion) -> None:
+        assert self._last
+        vectors = trajectory.vectors
+        has_same_dofs = self._anchors and signature.has_dofs_of(self._anchors[-1][0])
+        if self._subspace is None or not has_same_dofs or len(self._subspace) > _MOST_BASES * len(vectors):
+            self._subspace = Subspace(self._last[1].job.run.comm, vectors.shape[1], self._times)
+            self._anchors = []
+        self._subspace.add(vectors)
+        self._anchors = [*self._anchors, (signature, values)][-_MOST_ANCHORS:]
+        self.revision += 1
 
-def _takes_all_orders(first: Job, family: Family) -> bool:
-    """The method for the start may not take the highest order within the bounds."""
-    highest = {p.name: p.value(np.inf) for p in family.parameters if p.name == "order"}
-    derivative = derivative_of(family.build(family.starts | highest))
-    return refusal(first.integrator.method, first.run.system, derivative) is None
+    def _projected_if_sound(self, job: Job, curves: list[Array]) -> list[Array]:
+        """The projection at an anchor, whose errors cancel those of its neighbours, or else the run's curves."""
+        assert self._subspace is not None
+        if self._subspace:  # It is empty while all data are 0.
+            try:
+                projected = self._read(job, self._subspace.trajectory(job.run.system))
+                gap = np.linalg.norm(np.concatenate(projected) - np.concatenate(curves))
+                if gap <= _SPOILT * self._accuracy.tol * np.linalg.norm(np.concatenate(curves)):
+                    return projected
+            except linalg.LinAlgError:
+                pass
+        self._may_project = False
+        self._subspace = None
+        self._anchors = []
+        self._give_up_cancelling()
+        return curves
+
+    def _give_up_cancelling(self) -> None:
+        self.revision += self.errors_cancel
+        self.errors_cancel = False
+
+    def _read(self, job: Job, trajectory: Expansion, error: float | None = None) -> list[Array]:
+        solution = job.solution(Outcome(trajectory, Report(repr(job.integrator.method), 0, error)))
+        return [curve.read(solution) for curve in self._curves]

@@ -1,136 +1,178 @@
-"""The model linearised at an optimum: standard errors, correlations, and warnings where they fail."""
+"""The model linearised at an optimum: standard errors, correlations, and how far they hold."""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from fracfem import diagnostics
 from fracfem.checks import Array
-from fracfem.fitting.objective import UNDERFLOW, Objective
-from fracfem.fitting.parameters import Values
+from fracfem.fitting.objective import Objective, Trial
+from fracfem.fitting.parameters import Parameter, Values
 from fracfem.fitting.predictors import Purpose
-from fracfem.fitting.search import Optimum
+from fracfem.fitting.scales import change_with_effect
 
-# A column of the Jacobian below this fraction of the curves is the noise of its differences.
+# An effect on the curves below this fraction of them, for a parameter's typical change, is the differences' noise.
 _DIFFERENCE_NOISE = 1e-7
+# One below this fraction calls for a wider difference, as that of a value near 0 does.
+_WEAK_EFFECT = 1e-3
+# The wider difference has the effect that the usual one has at this fraction.
+_FAIR_EFFECT = 0.1
+# It is at most this multiple of the parameter's unit, beyond which rounding alone may have an effect.
+_WIDEST = 1e12
 # With unit columns, a singular value below this is within the error of the differences, and counts as 0.
 _NULL_SINGULAR_VALUE = 1e-4
-# A parameter is undetermined if a null vector has a component along it above this, which is more than noise.
+# A quantity is undetermined if a null vector has a component along it above this, which is more than noise.
 _NULL_COMPONENT = 0.01
-# A positive parameter below this fraction of its start may be on its way to 0.
-_VANISHING = 1e-3
-# Residuals below this fraction of the data say nothing about the model: they may be the solver's errors.
-_EXACT_FIT = 1e-5
+# Below this relative error, the intervals of a value and of its logarithm are nearly the same.
+_SMALL_ERROR = 0.1
+# The model counts as linear in a parameter if a change has the predicted effect to within this fraction.
+_NEARLY_LINEAR = 0.25
+# It must then also be nearer to that than to a model that is linear in the logarithm, by this factor.
+_CLEARLY_NEARER = 3.0
+
+
+class Covariance(NamedTuple):
+    """The covariance of the parameters is `root rootᵀ`, and infinite along the rows of `null`.
+
+    Both are for the parameters divided by `scales`, in which the Jacobian has columns of length 1 or 0.
+    """
+
+    scales: Array
+    root: Array
+    null: Array
+
+    def stderr(self, gradients: Array) -> Array:
+        """Those of some functions of the parameters, from a row of derivatives for each."""
+        scaled = gradients * self.scales
+        lengths = linalg.norm(scaled, axis=1)
+        is_undetermined = linalg.norm(scaled @ self.null.T, axis=1) > _NULL_COMPONENT * lengths
+        return np.where(is_undetermined, np.inf, linalg.norm(scaled @ self.root, axis=1))
 
 
 class Linearisation:
-    """The model near the optimum, in all parameters. Arrays run over them in the order of `values`.
+    """The model near a trial, in all parameters. Arrays run over them in the order of `values`.
 
     Attributes:
-        trial: The model at the optimum, to the tolerance.
-        noise: The standard deviation of a weighted residual: 1 with sigma, and else an estimate.
+        differences: For each parameter of the problems, the two values that its derivative comes from.
+        on_bounds: The parameters that lie on a bound, each with the model's failure beyond it, if any.
+        without_effect: Those that do not change the curves.
     """
 
-    def __init__(self, objective: Objective, optimum: Optimum) -> None:
+    def __init__(self, objective: Objective, trial: Trial) -> None:
         self._objective = objective
-        self._optimum = optimum
-        self.trial = trial = objective.evaluate(optimum.x, Purpose.FINAL)
-        self.error_estimate = objective.predictor.error_estimate
-        found = objective.values(optimum.x) | trial.linear
-        self.values: Values = {name: found[name] for name in objective.family.names}
-        self.degrees_of_freedom = len(trial.residuals) - len(found)
-        is_known = objective.measurements.sigma is not None
-        self.noise = (
-            1.0 if is_known else float(linalg.norm(trial.residuals) / np.sqrt(self.degrees_of_freedom))
-        )
-
-        self._on_bounds: dict[str, str] = {}  # With what to add to the warning.
-        self._weights = trial.linear.get("amplitude", 1.0) / objective.scale
-        self._size = float(linalg.norm(self._weights * trial.observed))
-        # Each column is the change of the residuals when its parameter changes by its `_units`.
-        self._columns: dict[str, Array] = {}
-        self._units: Values = {}
-        self._add_linear_columns()
-        for index in range(len(objective.parameters)):
-            self._add_column(index)
-        self._decompose()
-        self._check_zero_bounds()
-
-    def _add_linear_columns(self) -> None:
-        for parameter in self._objective.family.linear:
-            name = parameter.name
-            column = self._objective.linear_column(name, self.trial.observed)
-            self._units[name] = self._objective.data_size / max(np.abs(column).max(), UNDERFLOW)
-            self._columns[name] = self._units[name] * column / self._objective.scale
-            if np.isclose(self.values[name], [parameter.low, parameter.high], rtol=1e-9, atol=0).any():
-                self._on_bounds[name] = ""
-
-    def _add_column(self, index: int) -> None:
-        """By a central difference, or a one-sided one beside a bound."""
-        objective = self._objective
-        x = self._optimum.x
-        parameter = objective.parameters[index]
-        step = min(objective.steps(x)[index], (objective.high[index] - objective.low[index]) / 2)
-        failures = objective.failures
-        low, high = parameter.finite_limits
-        sides = [
-            objective.neighbour(x, index, s) if low <= x[index] + s <= high else None for s in (-step, step)
-        ]
-        before, after = ((side or self.trial).observed for side in sides)
-        width = step * max(sum(side is not None for side in sides), 1)
-        self._columns[parameter.name] = self._weights * (after - before) / width
-        self._units[parameter.name] = parameter.slope(x[index])
-        if not all(sides):
-            has_failed = objective.failures > failures
-            cause = f" Beyond it, the model fails: {objective.failure}" if has_failed else ""
-            self._on_bounds[parameter.name] = cause
-
-    def _decompose(self) -> None:
-        jacobian = np.array([self._columns[name] for name in self.values]).T
-        self._norms = linalg.norm(jacobian, axis=0)
-        self._norms[self._norms <= _DIFFERENCE_NOISE * self._size] = np.inf
-        self._left, self._singular, self._right = linalg.svd(jacobian / self._norms, full_matrices=False)
+        self.trial = trial
+        self.degrees_of_freedom = objective.measurements.count - len(objective.family.names)
+        self.differences: dict[str, tuple[float, float]] = {}
+        self.on_bounds: dict[str, Exception | None] = {}
+        self._size = float(linalg.norm(objective.weights * trial.amplitude * trial.observed))
+        columns = {each.name: self._linear_column(each) for each in objective.linear}
+        columns |= {each.name: self._column(each) for each in objective.parameters}
+        self.columns = {name: columns[name] for name in self.values}
+        self.without_effect = [name for name, column in self.columns.items() if not column.any()]
+        jacobian = np.array(list(self.columns.values())).T
+        self._scales = 1 / np.array([linalg.norm(column) or 1.0 for column in jacobian.T])
+        self._left, self._singular, self._right = linalg.svd(jacobian * self._scales, full_matrices=False)
         self._is_regular = self._singular >= _NULL_SINGULAR_VALUE
-        self._is_undetermined = (np.abs(self._right[~self._is_regular]) > _NULL_COMPONENT).any(axis=0)
-
-    def _check_zero_bounds(self) -> None:
-        """A logarithm never reaches the bound 0, and its column vanishes. That is taken anew from 0."""
-        objective = self._objective
-        steps = dict(zip(self.values, self.response(-self.trial.residuals), strict=True))
-        for index, parameter in enumerate(objective.parameters):
-            name = parameter.name
-            value = self.values[name]
-            if not (parameter.is_logarithmic and parameter.low == 0 and value < _VANISHING * parameter.start):
-                continue
-            is_noise = linalg.norm(self._columns[name]) <= _DIFFERENCE_NOISE * self._size
-            step = _VANISHING * parameter.start
-            if not (is_noise or abs(steps[name]) > value / 2):
-                continue
-            if there := objective.neighbour(self._optimum.x, index, np.log1p(step / value)):
-                change = self._weights * (there.observed - self.trial.observed)
-                if linalg.norm(change) > _DIFFERENCE_NOISE * self._size:
-                    self._columns[name] = change / _VANISHING
-                    self._units[name] = parameter.start
-                    self._on_bounds[name] = ""
-                    self._decompose()
 
     @property
-    def _scales(self) -> Array:
-        """From the unknowns of the unit columns to the parameters."""
-        return np.array([self._units[name] for name in self.values]) / self._norms
+    def values(self) -> Values:
+        found = self.trial.values | self.trial.linear
+        return {name: found[name] for name in self._objective.family.names}
+
+    @property
+    def noise(self) -> float:
+        """The standard deviation of a weighted residual: known from sigma, or else an estimate."""
+        if self._objective.measurements.sigma is not None:
+            return 1 / self._objective.residual_unit
+        return float(np.sqrt(self.trial.cost / self.degrees_of_freedom))
+
+    def _linear_column(self, parameter: Parameter) -> Array:
+        if np.isclose(self.values[parameter.name], [parameter.low, parameter.high], rtol=1e-9, atol=0).any():
+            self.on_bounds[parameter.name] = None
+        return self._objective.weights * self._objective.linear_column(parameter.name, self.trial.observed)
+
+    def _column(self, parameter: Parameter) -> Array:
+        """The derivative of the weighted curves by the parameter's value."""
+        objective = self._objective
+        name = parameter.name
+        value = self.values[name]
+        step = objective.step(parameter, value)
+        obstacles = objective.history.obstacles
+        sides = [objective.neighbour(self.trial.values, parameter, change) for change in (-step, step)]
+        if not all(sides):
+            self.on_bounds[name] = (
+                objective.history.failure if objective.history.obstacles > obstacles else None
+            )
+        column = self._difference(name, *sides)
+        effect = linalg.norm(column) * parameter.typical_change(value)
+        if effect < _WEAK_EFFECT * self._size and (wider := self._wider_sides(parameter, step, effect)):
+            return self._difference(name, *wider)
+        return column if effect > _DIFFERENCE_NOISE * self._size else np.zeros(len(column))
+
+    def _difference(self, name: str, *sides: Trial | None) -> Array:
+        """Central, or one-sided if a side is missing."""
+        first, second = (side or self.trial for side in sides)
+        self.differences[name] = first.values[name], second.values[name]
+        change = self._objective.effect(self.trial, second) - self._objective.effect(self.trial, first)
+        return change / ((second.values[name] - first.values[name]) or 1)
+
+    def _wider_sides(self, parameter: Parameter, step: float, effect: float) -> list[Trial | None] | None:
+        """The ends of a difference that stands clear of the errors, if the model is linear across one."""
+        objective = self._objective
+        trial = self.trial
+        wanted = _FAIR_EFFECT * objective.relative_step * self._size
+        first = step * _FAIR_EFFECT / max(effect / self._size, _DIFFERENCE_NOISE)
+        span = first, _WIDEST * parameter.unit
+        if (there := change_with_effect(objective, trial, parameter, wanted, span, Purpose.CHECKED)) is None:
+            return None
+        change = there.values[parameter.name] - trial.values[parameter.name]
+        opposite = objective.neighbour(trial.values, parameter, -change, Purpose.CHECKED)
+        other = opposite or objective.neighbour(trial.values, parameter, change / 2, Purpose.CHECKED)
+        expected = objective.effect(trial, there) * (-1 if opposite else 0.5)
+        if other is None or _mismatch(objective.effect(trial, other), expected) > _NEARLY_LINEAR:
+            return None
+        return [opposite, there]
 
     def response(self, change: Array) -> Array:
         """The change of the parameters that best imitates this change of the weighted residuals."""
         regular = self._is_regular
         return self._scales * (
-            (change @ self._left[:, regular] / self._singular[regular]) @ self._right[regular]
+            change @ self._left[:, regular] / self._singular[regular] @ self._right[regular]
         )
+
+    def remainder(self, residuals: Array) -> Array:
+        """The part of these residuals that no change of the parameters removes."""
+        left = self._left[:, self._is_regular]
+        return residuals - left @ (residuals @ left)
+
+    def newton_step(self) -> Values:
+        """Gauss and Newton's step for the parameters of the problems, holding those that would cross a bound."""
+        objective = self._objective
+        bounded = {each.name: each for each in (*objective.parameters, *objective.linear)}
+        free = [name for name in self.values if name not in [*self.on_bounds, *self.without_effect]]
+        while free:
+            columns = np.array([self.columns[name] for name in free]).T
+            lengths = np.array([linalg.norm(column) for column in columns.T])
+            changes = (
+                linalg.lstsq(columns / lengths, -self.trial.residuals, _NULL_SINGULAR_VALUE)[0] / lengths
+            )
+            step = dict(zip(free, changes.tolist(), strict=True))
+            inside = [n for n in free if bounded[n].low < self.values[n] + step[n] < bounded[n].high]
+            if inside == free:
+                return {name: change for name, change in step.items() if name in self.trial.values}
+            free = inside
+        return {}
+
+    @property
+    def covariance(self) -> Covariance:
+        regular = self._is_regular
+        root = self.noise * (self._right[regular] / self._singular[regular, None]).T
+        return Covariance(self._scales, root, self._right[~regular])
 
     @property
     def stderr(self) -> Values:
         """It is infinite along a direction in which the model does not change."""
-        regular = self._is_regular
-        spread = linalg.norm(self._right[regular] / self._singular[regular, None], axis=0)
-        errors = np.where(self._is_undetermined, np.inf, self.noise * self._scales * spread)
+        errors = self._scales * self.covariance.stderr(np.diag(1 / self._scales))
         return dict(zip(self.values, errors.tolist(), strict=True))
 
     @property
@@ -139,40 +181,32 @@ class Linearisation:
         root /= linalg.norm(root, axis=0)
         return root.T @ root
 
-    def warn(self) -> None:
-        """Warn of each reason why the values or their standard errors may not hold."""
-        messages = []
-        stderr = self.stderr
-        if names := [name for name, error in stderr.items() if error == np.inf]:
-            fault = f"tell {' and '.join(names)} apart" if len(names) > 1 else f"determine {names[0]}"
-            messages.append(f"The data cannot {fault}. Vary fewer parameters, or observe more.")
-        messages += [
-            f"The optimum lies on a bound of {name}, at {self.values[name]:.4g}, "
-            f"so the standard errors do not hold.{cause}"
-            for name, cause in self._on_bounds.items()
-        ]
-        # An offset of 0 is as good as any other.
-        uncertain = [
-            n for n, error in stderr.items() if abs(self.values[n]) < error < np.inf and n != "offset"
-        ]
-        if uncertain:
-            messages.append(
-                f"The data hardly determine {', '.join(uncertain)}: the standard error exceeds the value."
-            )
-        if cause := self._convergence_failure(must_be_stationary=not messages):
-            messages.insert(0, f"The fit did not converge: {cause}. Try another start.")
-        for message in messages:
-            diagnostics.warn(message, UserWarning)
+    def nonlinear_parameters(self) -> list[str]:
+        """Those with a large error, across which the model is not linear in their value."""
+        return [each.name for each in self._objective.parameters if not self._is_linear_in(each)]
 
-    def _convergence_failure(self, must_be_stationary: bool) -> str:
-        """Why this is not the optimum, if that can be seen."""
-        residuals = self.trial.residuals
-        if linalg.norm(residuals) <= _EXACT_FIT * self._objective.data_norm:
-            return ""
-        if not self._optimum.has_converged:
-            return "the optimiser ran out of steps"
-        if must_be_stationary:
-            scatter = max(self.noise, linalg.norm(residuals) / np.sqrt(max(self.degrees_of_freedom, 1)))
-            if linalg.norm(residuals @ self._left) > scatter:
-                return "it stalled more than a standard error from the optimum"
-        return ""
+    def _is_linear_in(self, parameter: Parameter) -> bool:
+        objective = self._objective
+        name = parameter.name
+        value = self.values[name]
+        error = self.stderr[name]
+        if error <= (_SMALL_ERROR if parameter.is_logarithmic else 1) * abs(value):
+            return True
+        if error == np.inf:
+            return False
+        # Exact data have errors that would be lost in those of the solver.
+        reach = max(2 * error, *(abs(side - value) for side in self.differences[name]))
+        for change in (reach, -reach):
+            if there := objective.neighbour(self.trial.values, parameter, change, Purpose.CHECKED):
+                effect = objective.effect(self.trial, there)
+                allowed = _NEARLY_LINEAR
+                if parameter.is_logarithmic:
+                    in_logarithm = self.columns[name] * value * np.log1p(change / value)
+                    gap = linalg.norm(effect - in_logarithm) / linalg.norm(self.columns[name] * change)
+                    allowed = min(allowed, gap / _CLEARLY_NEARER)
+                return _mismatch(effect, self.columns[name] * change) <= allowed
+        return False
+
+
+def _mismatch(found: Array, expected: Array) -> float:
+    return float(linalg.norm(found - expected) / linalg.norm(expected))

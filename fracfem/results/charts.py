@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -15,6 +16,15 @@ import numpy as np
 from fracfem import checks
 from fracfem.checks import Array
 from fracfem.files import write_file
+from fracfem.model.quantities import (
+    Average,
+    Effluent,
+    Flux,
+    Integral,
+    MeanSquaredDisplacement,
+    Probe,
+    Released,
+)
 from fracfem.parallel import on_root
 
 if TYPE_CHECKING:  # Matplotlib takes half a second to import, which a run without pictures is spared.
@@ -40,6 +50,18 @@ _CYCLE = 10
 _ROWS = 20
 # More markers than this would hide the curves, unless they are small.
 _FEW_MARKERS = 200
+# A legend of more curves than this would crowd out a picture of data, which gets a colour key instead.
+MOST_NAMED = 20
+# A colour key names at most this many of its curves.
+_KEY_NAMES = 11
+# In inches. It holds a colour key with short names.
+_KEY_WIDTH = 1.2
+# An axis has room for the labels of this many decades.
+_MOST_DECADES = 7
+# On an axis of decades that shows 0, the stretch from 0 takes at least this fraction, which holds a label.
+_ZERO_STRETCH = 0.1
+# Coordinates in a label have this many digits, or as many more as tell the curves apart.
+_LEAST_DIGITS = 3
 
 
 @dataclass(frozen=True)
@@ -73,15 +95,20 @@ class Frame:
         return None if self.ax is not None and path == default else path
 
     def axes(self, heights: Sequence[float] = (1,)) -> "tuple[Figure, list[Axes]]":
-        """New axes, one above the other. Or the user's, alone."""
+        """New axes, one above the other, of which each pair shares its x axis. Or the user's, alone."""
         from fracfem.results.figure import InlineFigure
 
         if self.ax is not None:
             return self.ax.get_figure(root=True), [self.ax]  # type: ignore[return-value]
-        size = _WIDTH, _HEIGHT + 0.6 * (len(heights) - 1)
+        pairs = len(heights) // 2
+        size = _WIDTH, _HEIGHT + 0.6 * pairs + _HEIGHT / 2 * max(pairs - 1, 0)
         figure = InlineFigure(figsize=size, dpi=_SCREEN_DPI, layout="constrained")
-        column = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)
-        return figure, list(column[:, 0])
+        column = list(figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0])
+        for upper, lower in zip(column[::2], column[1::2], strict=False):
+            lower.sharex(upper)
+            upper.tick_params(labelbottom=False)
+            upper.xaxis.offsetText.set_visible(False)
+        return figure, column
 
     def colours(self, count: int) -> list[Any]:
         """A different one for each curve. They follow on from those that the user's axes hold."""
@@ -97,7 +124,7 @@ class Frame:
         column[-1].set_xlabel(xlabel if self.xlabel is None else self.xlabel)
         column[0].set_ylabel(ylabel if self.ylabel is None else self.ylabel)
         if self.xscale == "symlog":  # It shows 0 beside the decades.
-            column[0].set_xscale("symlog", linthresh=np.abs(x[x != 0]).min(initial=np.inf), linscale=0.3)
+            _show_zero_and_decades(column[0], x)
         elif self.xscale == "log":
             column[0].set_xscale("log", nonpositive="mask")
         if self.yscale == "log":
@@ -129,10 +156,99 @@ class Frame:
         figure: Any = axes.get_figure(root=True)
         width = legend.get_window_extent().width  # In dots.
         if self.ax is None:
-            figure.set_figwidth(_WIDTH + width / figure.dpi)
+            figure.set_figwidth(max(figure.get_figwidth(), _WIDTH + width / figure.dpi))
         elif figure.get_layout_engine() is None and not had_legend:  # Or it would cover the next axes.
             place = axes.get_position()
             axes.set_position(place.shrunk(max(1 - width / axes.bbox.width, 0.5), 1))
+
+
+def first_decade(x: Array) -> float:
+    """The largest power of ten that is no larger than any of these sizes but 0."""
+    return float(10 ** np.floor(np.log10(np.abs(x[x != 0]).min()))) if x.any() else 1.0
+
+
+def _show_zero_and_decades(axes: "Axes", x: Array) -> None:
+    """Linear from 0 to the first decade, with no tick between the two, and logarithmic from there."""
+    first = first_decade(x)
+    decades = np.log10(max(np.abs(x).max(), first) / first)
+    axes.set_xscale("symlog", linthresh=first, linscale=max(_ZERO_STRETCH * decades, 0.4))
+    if x.min() < 0:
+        return
+    powers = first * 10.0 ** np.arange(np.floor(decades) + 1)
+    stride = math.ceil(len(powers) / _MOST_DECADES)
+    # Setting ticks widens the axis to hold them, so none lies beyond the data.
+    minor = np.outer(powers, np.arange(1, 10) if stride == 1 else 1).ravel()
+    axes.set_xticks([0, *powers[::stride]])
+    axes.set_xticks(minor[minor <= x.max()], minor=True)
+
+
+def colour_key(column: "Sequence[Axes]", colours: list[Any], names: list[str], title: str) -> None:
+    """In place of a legend: the colours of many curves in their order, with some of their names."""
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import ListedColormap, Normalize
+
+    figure: Any = column[0].get_figure(root=True)
+    scale = ScalarMappable(Normalize(-0.5, len(names) - 0.5), ListedColormap(colours))
+    key = figure.colorbar(scale, ax=list(column), aspect=30, pad=0.02, label=title)
+    named = np.linspace(0, len(names) - 1, _KEY_NAMES).round().astype(int)
+    key.set_ticks(named, labels=[names[index] for index in named], fontsize="small")
+    figure.set_figwidth(max(figure.get_figwidth(), _WIDTH + _KEY_WIDTH))
+
+
+def quantity_labels(quantities: Sequence[Any]) -> list[str]:
+    """A different name in plain words for each quantity, form or function."""
+    for digits in range(_LEAST_DIGITS, 17):
+        labels = [_label(each, digits) for each in quantities]
+        if len(set(labels)) == len({_label(each, 17) for each in quantities}):
+            break
+    return [
+        f"{label} {labels[: index + 1].count(label)}" if labels.count(label) > 1 else label
+        for index, label in enumerate(labels)
+    ]
+
+
+def _label(quantity: Any, digits: int) -> str:
+    match quantity:
+        case Probe(point):
+            return f"u({', '.join(f'{x:.{digits}g}' for x in np.ravel(point))})"
+        case Integral(region, weight) | Average(region, weight):
+            is_plain = isinstance(weight, Real) and (weight == 1 or isinstance(quantity, Average))
+            kind = "integral" if isinstance(quantity, Integral) else "mean"
+            return f"{'' if is_plain else 'weighted '}{kind} of u{_place('in', 'region', region)}"
+        case Released(region):
+            return f"fraction released{_place('from', 'region', region)}"
+        case Effluent(boundary):
+            return f"effluent{_place('at', 'boundary', boundary)}"
+        case Flux(boundary):
+            return f"outflow{_place('at', 'boundary', boundary)}"
+        case MeanSquaredDisplacement():
+            return "mean squared displacement"
+    name = getattr(quantity, "__name__", "")
+    return "observed" if name in ("", "<lambda>") else name
+
+
+def _place(preposition: str, kind: str, name: object) -> str:
+    if name is None:
+        return ""
+    return f" {preposition} {name}" if isinstance(name, str) else f" {preposition} {kind} {name}"
+
+
+def common_label(names: Sequence[object], quantities: Sequence[Any]) -> str:
+    """For an axis that holds all these curves: their one name, or else what they all are."""
+    if len(set(names)) == 1:
+        return str(names[0])
+    if all(isinstance(each, Probe) for each in quantities):
+        return "u"
+    labels = {_label(each, _LEAST_DIGITS) for each in quantities}
+    return labels.pop() if len(labels) == 1 else "value"
+
+
+def labelled(quantities: Any) -> Mapping[str, Any]:
+    """A quantity or a list of them, by their labels. A dict has its own."""
+    if isinstance(quantities, Mapping):
+        return quantities
+    listed = quantities if isinstance(quantities, Sequence) else [quantities]
+    return dict(zip(quantity_labels(listed), listed, strict=True))
 
 
 def markers(colour: Any, count: int) -> dict[str, Any]:

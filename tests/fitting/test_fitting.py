@@ -115,7 +115,9 @@ def test_an_optimum_on_a_bound():
     ("change", "cause"),
     [
         ({"vary": ["source"]}, "vary names 'source'.*function"),
-        ({"vary": ["absorption"]}, "start of 'absorption' sets its scale"),
+        ({"vary": {"diffusivity": -1}}, "start of 'diffusivity', -1, lies outside"),
+        ({"bounds": {"order": 0.5}}, "bounds of 'order' must be a pair"),
+        ({"bounds": {"diffusivity": (None, 0)}}, "bounds of 'diffusivity'.*leave no value"),
         ({"vary": []}, "vary"),
         ({"data": CURVE[1:]}, "one value for each time"),
         ({"sigma": 0}, "sigma must be positive"),

@@ -6,8 +6,9 @@ from dolfinx import fem
 
 import fracfem as ff
 from fracfem.fitting.measurements import Measurements
-from fracfem.fitting.predictors import Purpose, Settings, predictor
+from fracfem.fitting.predictors import Predictor, Purpose
 from fracfem.fitting.problem_family import Family
+from fracfem.fitting.settings import Settings
 from oracles import SELF
 
 TIMES = np.r_[0, np.geomspace(0.02, 2, 5)]
@@ -72,13 +73,15 @@ def solves_to_predict(source, start, values):
     """The solves for `values` after a step at `start`. The prediction must be that of a plain solve."""
     family = Family(source, start, {})
     measured = Measurements.of(QUANTITIES, TIMES, np.ones((3, len(TIMES))), None)
-    predict = predictor(family, measured, Settings(ff.Galerkin(), None, 1e-8, None))
+    settings = Settings(ff.Galerkin(), None, 1e-8, None)
+    predict = Predictor(family, measured.curves, settings)
     predict(start, Purpose.FINAL)
-    before, found = predict.linear_solves, predict(values, Purpose.FINAL)
-    solution = ff.solve(family.build(values), TIMES)
+    before = settings.linear_solves
+    found = np.concatenate(predict(values, Purpose.FINAL))
+    solution = ff.solve(family.build(values)[0], TIMES)
     expected = np.concatenate([solution.observe(quantity) for quantity in QUANTITIES])
     assert found == pytest.approx(expected, rel=1e-6, abs=1e-6)
-    return (predict.linear_solves - before) / solution.stats.linear_solves
+    return (settings.linear_solves - before) / solution.stats.linear_solves
 
 
 @pytest.mark.parametrize("case", ALIKE)

@@ -67,8 +67,8 @@ def test_fifty_starts_up_to_four_decades_off():
 
 
 def test_a_start_beyond_all_scans_is_said_to_be_lost():
-    with pytest.warns(UserWarning, match="did not converge|cannot determine"):
-        ff.fit(slab(1, 1e14), TIMES, curve(slab(1, 0.01)), observe=MASS, vary=["diffusivity"])
+    with pytest.warns(UserWarning, match="did not converge.*near the start"):
+        ff.fit(slab(1, 1e40), TIMES, curve(slab(1, 0.01)), observe=MASS, vary=["diffusivity"])
 
 
 def test_no_problem_is_built_on_a_bound():

@@ -1,0 +1,241 @@
+"""Why the values of a fit, or their errors, may not hold: the units, the start, a bound, sigma or the data."""
+
+import numpy as np
+from scipy import linalg, special
+
+from fracfem.checks import Array
+from fracfem.fitting.meshes import MeshError
+from fracfem.fitting.objective import Objective
+from fracfem.fitting.parameters import Parameter
+from fracfem.fitting.search import POOR_MISFIT
+from fracfem.fitting.uncertainty import Linearisation
+
+# Residuals below this fraction of the data say nothing about the model: they may be the solver's errors.
+_EXACT_FIT = 1e-5
+# Correct input may draw a statistical warning by chance, but only in this fraction of all fits.
+_FALSE_ALARMS = 1e-5
+# With many data even a slight error in sigma is significant, but it must change the errors by this factor.
+_WRONG_SIGMA = 1.25
+# Residuals have a trend if the correlation of neighbours is this many times what chance gives.
+_TREND = 2.0
+# The units are in doubt only if the residuals exceed this fraction of the data.
+_DOUBTFUL_MISFIT = 0.1
+# Factors on the curves must then lower the sum of squares by this ratio, and leave this many data to spare.
+_RESCALING_GAIN = 4.0
+_SPARE_DATA = 3
+# A factor on a curve stands for other units if it is beyond this one, or its inverse.
+_OTHER_UNITS = 2.0
+# A value is at a bound of 0 if it is nearer to it than this fraction of its standard error.
+_AT_ZERO = 0.05
+# The data press against such a bound if chance would explain it in less than this fraction of all fits.
+_PRESSURE = 1e-3
+# A value near 0 is well determined if its error changes the curves by less than this fraction of the data.
+_SLIGHT_EFFECT = 0.5
+# A value within this factor of its start has not left it.
+_UNMOVED = 10.0
+
+
+class Diagnosis:
+    """`nonlinear` names the parameters in which the model is not linear across their errors."""
+
+    def __init__(
+        self, objective: Objective, linearised: Linearisation, nonlinear: list[str], mesh: MeshError | None
+    ) -> None:
+        self._objective = objective
+        self._linearised = linearised
+        self._nonlinear = nonlinear
+        self._mesh = mesh
+        self._values = linearised.values
+        self._stderr = linearised.stderr
+        self._parameters = {each.name: each for each in (*objective.family.parameters, *objective.linear)}
+        # What a finer mesh would change is neither the data's fault nor a bound's.
+        self._residuals = linearised.trial.residuals + (mesh.change if mesh else 0)
+        self._misfit = np.sqrt(linearised.trial.cost) / objective.data_norm
+
+    def messages(self, has_converged: bool) -> list[str]:
+        """One for each cause. What a graver cause explains is left out."""
+        units = self._other_units()
+        bounds = self._active_bounds()
+        plateau = self._plateau()
+        if units:
+            on_users_bounds = [name for name in bounds if name != "order" and not self._is_at_zero(name)]
+            return [units, *(bounds[name] for name in on_users_bounds)]
+        if plateau:
+            return [plateau]
+        messages = [*self._undetermined(), *bounds.values(), *self._hardly_determined(list(bounds))]
+        if not has_converged and self._misfit > _EXACT_FIT:
+            return ["The fit did not converge: the optimiser ran out of steps. Try another start.", *messages]
+        if not messages and self._has_stalled():
+            return [
+                "The fit did not converge: it stalled more than a standard error from the optimum. Try another start."
+            ]
+        return (
+            messages
+            if bounds or (self._mesh and self._mesh.message)
+            else [*messages, *self._too_large_misfit()]
+        )
+
+    def _other_units(self) -> str:
+        history = self._objective.history
+        measured = self._objective.measurements
+        factors = history.curve_factors
+        spare = self._linearised.degrees_of_freedom - len(measured.curves)
+        if factors is None or spare < _SPARE_DATA or self._misfit < _DOUBTFUL_MISFIT:
+            return ""
+        if history.least_rescaled_cost * _RESCALING_GAIN > self._linearised.trial.cost:
+            return ""
+        off = [i for i, factor in enumerate(factors) if not 1 / _OTHER_UNITS < factor < _OTHER_UNITS]
+        if not off or "amplitude" in self._linearised.on_bounds:
+            return ""
+        index = max(off, key=lambda i: linalg.norm(self._residuals[measured.curve == i]))
+        which = f" of {measured.title(index)}" if len(measured.curves) > 1 else ""
+        advice = "" if "amplitude" in self._values else ", or add 'amplitude' to vary"
+        return (
+            f"The model cannot reach the data{which}, which look like {factors[index]:.2g} times its curve. "
+            f"Check their units and sign{advice}."
+        )
+
+    def _plateau(self) -> str:
+        """Of parameters without effect at a point that is plainly no fit."""
+        names = [name for name in self._linearised.without_effect if name in self._linearised.trial.values]
+        if not names or not (self._misfit > POOR_MISFIT or self._has_trend(self._residuals)):
+            return ""
+        where = ", ".join(f"{name} = {self._values[name]:.3g}" for name in names)
+        if len(names) < len(self._linearised.trial.values) and self._misfit <= POOR_MISFIT:
+            return ""
+        if all(self._is_unmoved(self._parameters[name]) for name in names):
+            return (
+                f"The fit did not converge: the curves do not respond to a change of {where}, near the start, "
+                "and do not follow the data. Try a start of the right size in the problem's units, or observe "
+                "something that depends on it."
+            )
+        return (
+            f"The model cannot reach the data: it comes nearest at {where}, where the curves no longer respond. "
+            "Check the model and the units of the data, or try another start."
+        )
+
+    def _is_unmoved(self, parameter: Parameter) -> bool:
+        size = abs(self._values[parameter.name])
+        return not parameter.start or 1 / _UNMOVED < size / abs(parameter.start) < _UNMOVED
+
+    def _undetermined(self) -> list[str]:
+        idle = self._linearised.without_effect
+        alike = [name for name, error in self._stderr.items() if error == np.inf and name not in idle]
+        faults = [f"determine {' or '.join(idle)}"] if idle else []
+        if alike:
+            faults.append(f"tell {' and '.join(alike)} apart" if len(alike) > 1 else f"determine {alike[0]}")
+        return [f"The data cannot {fault}. Vary fewer parameters, or observe more." for fault in faults]
+
+    def _is_at_zero(self, name: str) -> bool:
+        """A logarithm never reaches 0, and a bound at which the model fails is not known exactly."""
+        parameter = self._parameters[name]
+        is_bounded = name in self._linearised.on_bounds or 0 in (parameter.low, parameter.high)
+        value = self._values[name]
+        width = np.ptp(self._linearised.differences.get(name, (0, 0)))
+        return (
+            is_bounded
+            and self._stderr[name] < np.inf
+            and abs(value) <= max(_AT_ZERO * self._stderr[name], width)
+        )
+
+    def _active_bounds(self) -> dict[str, str]:
+        """A value of 0 is an answer like any other, unless the data call for one beyond it."""
+        messages = {}
+        for name, value in self._values.items():
+            if self._is_pressed(name) if self._is_at_zero(name) else name in self._linearised.on_bounds:
+                failure = self._linearised.on_bounds.get(name)
+                messages[name] = (
+                    f"The optimum lies on a bound of {name}, at {0 if self._is_at_zero(name) else value:.4g}, so "
+                    f"the standard errors do not hold.{f' Beyond it, the model fails: {failure}' if failure else ''}"
+                )
+        return messages
+
+    def _is_pressed(self, name: str) -> bool:
+        """Whether the linearised optimum lies significantly beyond the bound of 0."""
+        linearised = self._linearised
+        parameter = self._parameters[name]
+        if 0 in (parameter.low, parameter.high):
+            inward = 1 if parameter.low == 0 else -1
+        else:  # The model fails on the side that its difference lacks.
+            inward = np.sign(np.mean(linearised.differences.get(name, 0)) - self._values[name])
+        shift = inward * linearised.response(self._residuals)[list(self._values).index(name)]
+        if shift <= 0 or not linearised.noise:
+            return False
+        gain = shift / self._stderr[name] * linearised.noise
+        if self._objective.measurements.sigma is not None:
+            allowed = special.ndtri(1 - _PRESSURE) * linearised.noise
+        else:
+            dof = linearised.degrees_of_freedom
+            scatter = linalg.norm(linearised.remainder(self._residuals)) / np.sqrt(dof)
+            allowed = special.stdtrit(dof, 1 - _PRESSURE) * scatter
+        return bool(gain > max(allowed, _EXACT_FIT * self._objective.data_norm))
+
+    def _hardly_determined(self, explained: list[str]) -> list[str]:
+        names = []
+        for name, error in self._stderr.items():
+            if name in (*explained, "offset") or not abs(self._values[name]) < error < np.inf:
+                continue
+            effect = error * linalg.norm(self._linearised.columns[name]) / self._objective.data_norm
+            if name in self._nonlinear or effect > _SLIGHT_EFFECT:
+                names.append(name)
+        if not names:
+            return []
+        chi_square, dof = self._chi_square(self._linearised.trial.residuals)
+        if dof and special.chdtr(dof, chi_square) < _PRESSURE and self._misfit > _EXACT_FIT:
+            ratio = np.sqrt(dof / chi_square)
+            if all(self._stderr[name] < ratio * abs(self._values[name]) for name in names):
+                return [
+                    f"sigma is about {ratio:.2g} times the scatter of the data, which makes the standard error of "
+                    f"{', '.join(names)} exceed the value. If sigma is known only up to a factor, give "
+                    "weights=1 / sigma**2 in its place."
+                ]
+        return [f"The data hardly determine {', '.join(names)}: the standard error exceeds the value."]
+
+    def _has_stalled(self) -> bool:
+        linearised = self._linearised
+        if self._misfit <= _EXACT_FIT or any(map(self._is_at_zero, self._values)):
+            return False
+        residuals = linearised.trial.residuals
+        scatter = max(
+            linearised.noise, linalg.norm(residuals) / np.sqrt(max(linearised.degrees_of_freedom, 1))
+        )
+        return bool(linalg.norm(residuals - linearised.remainder(residuals)) > scatter)
+
+    def _chi_square(self, residuals: Array) -> tuple[float, int]:
+        """With its degrees of freedom. Without sigma it has none."""
+        is_known = self._objective.measurements.sigma is not None
+        chi_square = float(residuals @ residuals) * self._objective.residual_unit**2
+        return chi_square, self._linearised.degrees_of_freedom if is_known else 0
+
+    def _is_improbable(self, residuals: Array) -> bool:
+        chi_square, dof = self._chi_square(residuals)
+        return bool(
+            dof and chi_square > _WRONG_SIGMA**2 * dof and special.chdtrc(dof, chi_square) < _FALSE_ALARMS
+        )
+
+    def _too_large_misfit(self) -> list[str]:
+        residuals = self._linearised.trial.residuals
+        if not self._is_improbable(residuals):
+            return []
+        chi_square, dof = self._chi_square(residuals)
+        finding = f"The residuals contradict sigma: χ² = {chi_square:.4g} for {dof} degrees of freedom."
+        if not self._is_improbable(self._linearised.remainder(self._residuals)):
+            return [f"{finding} The error of the mesh accounts for that. Give space_tol, or refine the mesh."]
+        if self._has_trend(residuals):
+            return [
+                f"{finding} They follow a trend, so the model misses the data, and the standard errors do not hold."
+            ]
+        return [
+            f"{finding} Unless the model misses the data, sigma and the standard errors are "
+            f"{np.sqrt(chi_square / dof):.2g} times too small. Leave sigma out, or give weights=1 / sigma**2, "
+            "to take the noise from the residuals."
+        ]
+
+    def _has_trend(self, residuals: Array) -> bool:
+        """By the correlation of neighbours in time, which is about `1 / √n` for independent noise."""
+        measured = self._objective.measurements
+        order = np.lexsort((measured.times, measured.curve))
+        order = order[measured.weights[order] > 0]
+        products = (residuals[order][1:] * residuals[order][:-1])[np.diff(measured.curve[order]) == 0]
+        is_correlated = products.sum() * np.sqrt(len(order)) > _TREND * (residuals @ residuals)
+        return bool(is_correlated and self._misfit > _EXACT_FIT)
