@@ -10,7 +10,8 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from laboratory.curves import read_curve
+from laboratory.curves import FRACTIONS, TIMES
+from laboratory.options import add_reading_options, load_curve
 
 import fracfem as ff
 
@@ -19,6 +20,7 @@ parser.add_argument("--data", metavar="FILE", help="seconds, and per cent releas
 parser.add_argument("--radii", nargs=2, type=float, default=[5.1, 6.35], help="in µm, default %(default)s")
 parser.add_argument("--shell", type=float, default=1000, help="its D over the core's, default %(default)s")
 parser.add_argument("--output", type=Path, default=Path("results/microsphere"), help="default %(default)s")
+add_reading_options(parser)
 options = parser.parse_args()
 
 DAY, edges = 86400, [0, *1e-4 * np.array(options.radii)]  # Seconds, and centimetres.
@@ -38,9 +40,12 @@ def released(solution):
 
 
 if options.data:
-    source, (seconds, measured) = "Measured data", read_curve(options.data)
+    source = "Measured data"
+    seconds, measured, reading = load_curve(options.data, options, ("s", TIMES), ("%", FRACTIONS))
 else:
-    source, seconds = "Synthetic data", np.geomspace(3600, 180 * DAY, 20)
+    source = "Synthetic data"
+    reading = "They have a noise of 1%."
+    seconds = np.geomspace(3600, 180 * DAY, 20)
     measured = released(ff.solve(model(3e-15, 8), seconds / DAY, space=ff.Galerkin(2)))
     measured += np.random.default_rng(1).normal(0, 1, len(seconds))
 
@@ -49,6 +54,6 @@ result = ff.fit(model, seconds / DAY, measured, observe=released, vary=start, sp
 picture = result.plot(options.output / "fit.png", source, xlabel="time (days)", ylabel="released (%)")
 
 if sphere.comm.rank == 0:
-    print(f"{source}, for radii of {options.radii[0]:g} and {options.radii[1]:g} µm.")
+    print(f"{source}, for radii of {options.radii[0]:g} and {options.radii[1]:g} µm.\n{reading}")
     print(f"With D in cm²/s and the burst in per cent:\n{result}")
     print(f"The sum of squares is {result.stats.chi_square:.4g}. The picture is {picture}.")

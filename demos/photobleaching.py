@@ -35,7 +35,7 @@ synthetic = recovery.observe(brightness) + 0.01 * np.random.default_rng(1).stand
 # Start from nearly ordinary diffusion, ten times too fast.
 guess = replace(problem, derivative=ff.Caputo(0.95), diffusivity=8)
 result = ff.fit(guess, times, synthetic, observe=brightness, vary=["order", "diffusivity"], sigma=0.01)
-result.plot(output / "fit.png", title="Synthetic data")
+result.plot(output / "fit.png", title="Synthetic data", xlabel="time (s)", ylabel="brightness of the spot")
 
 if cell.comm.rank == 0:
     print(f"Fit to synthetic data, made with order 0.7 and diffusivity 0.8 µm²/s^α:\n{result}")

@@ -10,7 +10,8 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from laboratory.curves import read_curve
+from laboratory.curves import LENGTHS, TIMES
+from laboratory.options import add_reading_options, load_curve
 
 import fracfem as ff
 
@@ -20,6 +21,7 @@ parser.add_argument("--distance", nargs="+", type=float, metavar="M", help="of e
 parser.add_argument("--rate", type=float, default=788, help="Q in m³/d, default %(default)s")
 parser.add_argument("--fractional", action="store_true", help="fit the order α too")
 parser.add_argument("--output", type=Path, default=Path("results/pumping_test"), help="default %(default)s")
+add_reading_options(parser)
 options = parser.parse_args()
 distances = options.distance or [30, 90][: len(options.data) if options.data else 2]
 if options.data and len(options.data) != len(distances):
@@ -32,10 +34,17 @@ guess = ff.Problem(aquifer, ff.Caputo(1), diffusivity=1, capacity=1e-3, boundary
 wells = {f"r = {r:g} m": ff.Probe(r) for r in distances}
 
 if options.data:
-    source, (minutes, drawdowns) = "Measured data", zip(*map(read_curve, options.data), strict=True)
-    drawdowns = [-each if each.mean() < 0 else each for each in drawdowns]  # A change of head is negative.
+    source = "Measured data"
+    curves = [load_curve(path, options, ("min", TIMES), ("m", LENGTHS)) for path in options.data]
+    minutes, drawdowns, readings = map(list, zip(*curves, strict=True))
+    for index, drawdown in enumerate(drawdowns):
+        if drawdown.mean() < 0:
+            drawdowns[index] = -drawdown
+            readings[index] += " They are negative, and so count as changes of the head."
 else:
-    source, minutes = "Synthetic data", np.geomspace(0.1, 1000, 30)
+    source = "Synthetic data"
+    readings = ["They have a noise of 0.01 m."]
+    minutes = np.geomspace(0.1, 1000, 30)
     truth = ff.solve(replace(guess, diffusivity=500 / DAY, capacity=2e-4), minutes, space=ff.Galerkin(2))
     noise = np.random.default_rng(1)
     drawdowns = [truth.observe(well) + noise.normal(0, 0.01, len(minutes)) for well in wells.values()]
@@ -45,7 +54,7 @@ result = ff.fit(guess, minutes, drawdowns, observe=wells, vary=vary, space=ff.Ga
 picture = result.plot(options.output / "fit.png", source, xlabel="time (min)", ylabel="drawdown (m)")
 
 if aquifer.comm.rank == 0:
-    print(f"{source}, at {' and '.join(wells)}, with Q = {options.rate:g} m³/d:")
+    print(f"{source}, at {' and '.join(wells)}, with Q = {options.rate:g} m³/d.", *readings, sep="\n")
     print(f"T = {result.derived(lambda diffusivity: DAY * diffusivity)} m²/d")
     print(f"S = {result.derived(lambda capacity: capacity)}" + " min^(α−1)" * options.fractional)
     if options.fractional:

@@ -11,7 +11,8 @@ import argparse
 from pathlib import Path
 
 import numpy as np
-from laboratory.curves import read_curve
+from laboratory.curves import FRACTIONS, PORE_VOLUMES, TIMES
+from laboratory.options import add_reading_options, load_curve
 
 import fracfem as ff
 
@@ -21,6 +22,7 @@ parser.add_argument("--pulse", type=float, default=3.102, help="in pore volumes,
 parser.add_argument("--length", type=float, default=30, help="L in cm, default %(default)s")
 parser.add_argument("--velocity", type=float, default=37.5, help="v in cm/d, default %(default)s")
 parser.add_argument("--output", type=Path, default=Path("results/tracer_column"), help="default %(default)s")
+add_reading_options(parser)
 options = parser.parse_args()
 
 column, effluent, quadratic = ff.interval([0, 1], 100), ff.Effluent("right"), ff.Galerkin(2)
@@ -35,13 +37,18 @@ def model(peclet, beta=1, omega=None):
 
 
 if options.data:
-    source, (volumes, measured) = "Measured data", read_curve(options.data)
+    source = "Measured data"
+    pore_volume = options.length / options.velocity * TIMES["d"]
+    units = dict.fromkeys([*PORE_VOLUMES, "1", "-"], pore_volume) | TIMES
+    volumes, measured, reading = load_curve(options.data, options, ("pv", units), ("1", FRACTIONS))
 else:
-    source, volumes = "Synthetic data", np.linspace(0.3, 7, 40)
+    source = "Synthetic data"
+    reading = "They have a noise of 0.01."
+    volumes = np.linspace(0.3, 7, 40)
     measured = ff.solve(model(40, 0.7, 0.5), volumes, space=quadratic).observe(effluent)
     measured += np.random.default_rng(1).normal(0, 0.01, len(volumes))
 
-shared = {"observe": effluent, "space": quadratic, "tol": 1e-6}
+shared = {"observe": effluent, "space": quadratic}
 simple = ff.fit(model, volumes, measured, vary={"peclet": 20}, **shared)
 start = {"peclet": simple.values["peclet"], "beta": 0.8, "omega": 1}
 result = ff.fit(model, volumes, measured, vary=start, bounds={"beta": (0, 1)}, **shared)
@@ -49,6 +56,7 @@ picture = result.plot(options.output / "fit.png", source, xlabel="pore volumes",
 dispersion = result.derived(lambda peclet: options.velocity * options.length / peclet)
 
 if column.comm.rank == 0:
-    print(f"{source}, after a pulse of {options.pulse:g} pore volumes:\n{result}\nD = {dispersion} cm²/d")
+    print(f"{source}, after a pulse of {options.pulse:g} pore volumes.\n{reading}")
+    print(f"{result}\nD = {dispersion} cm²/d")
     print(f"The AIC is {result.aic:.1f}, and {simple.aic:.1f} without immobile water: lower is better.")
     print(f"The picture is {picture}.")

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from fracfem.checks import Array
-from fracfem.fitting.objective import Objective
+from fracfem.fitting.objective import UNDERFLOW, Objective
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.predictors import Purpose
 
@@ -38,6 +38,10 @@ _GTOL = 1e-13
 _MOST_RESTARTS = 12
 # SciPy stretches its trust region by the distance to a bound, so it is not told of any farther than this.
 _FARTHEST_BOUND = 100.0
+# A value on its way to 0 falls by at most this factor in one descent, so that its differences keep some digits.
+_DEEPEST_FALL = 1e-4
+# With unit columns, a singular value below this is within the error of one-sided differences.
+_ALIKE_COLUMNS = 1e-3
 # Residuals that change by less than this fraction of the data, when a parameter doubles, lie on a plateau.
 _PLATEAU_SLOPE = 1e-6
 # A parameter also lies on a plateau if its logarithm has a standard error above this.
@@ -91,13 +95,30 @@ def _model_was_accurate(objective: Objective, values: Values, rule: DescentRule)
     return bool(linalg.norm(after.residuals - before.residuals) <= allowed)
 
 
+def _is_bound_for_zero(objective: Objective, x: Array) -> bool:
+    """Whether a Gauss–Newton step would take a positive parameter to 0 or beyond."""
+    slopes = objective.jacobian(x)
+    residuals = objective.evaluate(objective.values(x), Purpose.STEP).residuals
+    lengths = np.maximum(linalg.norm(slopes, axis=0), UNDERFLOW)
+    step = linalg.lstsq(slopes / lengths, -residuals, _ALIKE_COLUMNS)[0] / lengths
+    return any(
+        p.is_logarithmic and p.low == 0 and s <= -1 for p, s in zip(objective.parameters, step, strict=True)
+    )
+
+
 def _least_squares(objective: Objective, start: Array, low: Array, high: Array, rule: DescentRule) -> Optimum:
-    """SciPy's first trust region is as large as its start. So it sees `y = 1 + x − start`."""
-    penalty = np.array([parameter.is_logarithmic for parameter in objective.parameters]) / rule.penalty_radius
+    """SciPy's first trust region is as large as its start. So it sees `y = 1 + x − start`.
+
+    A logarithm would take many steps towards a value of 0, while the others wait for it. So if one is bound
+    there, the free descent sees `y = exp(x − start)` for all, which is linear in their values.
+    """
+    is_logarithmic = np.array([parameter.is_logarithmic for parameter in objective.parameters])
+    penalty = is_logarithmic / rule.penalty_radius
     count = len(objective.weights)
+    is_linear = is_logarithmic & (rule is FREE and _is_bound_for_zero(objective, start))
 
     def to_x(y: Array) -> Array:
-        return np.clip(start + (y - 1), low, high)
+        return np.clip(start + np.where(is_linear, np.log(np.abs(y)), y - 1), low, high)
 
     def plain_residuals(y: Array) -> Array:
         """They are infinite where the model fails, which makes the optimiser take a shorter step."""
@@ -109,26 +130,32 @@ def _least_squares(objective: Objective, start: Array, low: Array, high: Array, 
         return np.r_[r, np.sqrt(r @ r) * penalty * (y - 1)]
 
     def jacobian(y: Array) -> Array:
-        slopes = objective.jacobian(to_x(y))
+        slopes = objective.jacobian(to_x(y)) / np.where(is_linear, y, 1)
         r = plain_residuals(y)
         size = np.sqrt(r @ r)
         of_penalty = size * np.diag(penalty) + np.outer(penalty * (y - 1), r @ slopes / (size or 1))
         return np.vstack([slopes, of_penalty])
 
-    below = np.where(start - low > _FARTHEST_BOUND, -np.inf, low - start + 1)
-    above = np.where(high - start > _FARTHEST_BOUND, np.inf, high - start + 1)
+    room_below = np.where(start - low > _FARTHEST_BOUND, np.inf, start - low)
+    room_above = np.where(high - start > _FARTHEST_BOUND, np.inf, high - start)
+    below = np.where(is_linear, np.maximum(np.exp(-room_below), _DEEPEST_FALL), 1 - room_below)
+    above = np.where(is_linear, np.exp(room_above), 1 + room_above)
+    above[above > 1 + _FARTHEST_BOUND] = np.inf
     first = np.clip(np.ones(len(start)), below, above)
     # Runs of their own differ by their errors, below which no descent can get.
     noise = 0.0 if objective.predictor.errors_cancel else objective.predictor.accuracy.tol
     tolerances = {"ftol": max(rule.ftol, noise), "xtol": max(_XTOL, noise), "gtol": _GTOL}
     with np.errstate(all="ignore"):  # On a plateau it divides by a slope of 0, and recovers.
         result = optimize.least_squares(residuals, first, jacobian, (below, above), **tolerances)
-    values = objective.values(to_x(result.x))
+        x = to_x(result.x)
+    values = objective.values(x)
     cost = float(result.fun[:count] @ result.fun[:count])
     least_slope = max(np.sqrt(cost / count) / _PLATEAU_STDERR, _PLATEAU_SLOPE * objective.data_norm)
-    x = to_x(result.x)
-    is_on_a_bound = (np.minimum(x - low, high - x) < objective.relative_step).any()
-    is_on_a_plateau = result.success and linalg.svdvals(result.jac[:count])[-1] < least_slope
+    is_on_a_bound = (
+        np.minimum(x - low, high - x) < objective.relative_step
+    ).any() or result.active_mask.any()
+    slopes = result.jac[:count] * np.where(is_linear, result.x, 1)
+    is_on_a_plateau = result.success and linalg.svdvals(slopes)[-1] < least_slope
     return Optimum(values, cost, result.success, bool(not result.success or is_on_a_bound or is_on_a_plateau))
 
 

@@ -7,17 +7,18 @@ from fracfem.checks import Array
 from fracfem.fitting.meshes import MeshError
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.parameters import Parameter
-from fracfem.fitting.search import POOR_MISFIT
+from fracfem.fitting.search import EXACT_FIT, POOR_MISFIT, TREND
 from fracfem.fitting.uncertainty import Linearisation
 
-# Residuals below this fraction of the data say nothing about the model: they may be the solver's errors.
-_EXACT_FIT = 1e-5
 # Correct input may draw a statistical warning by chance, but only in this fraction of all fits.
 _FALSE_ALARMS = 1e-5
 # With many data even a slight error in sigma is significant, but it must change the errors by this factor.
 _WRONG_SIGMA = 1.25
-# Residuals have a trend if the correlation of neighbours is this many times what chance gives.
-_TREND = 2.0
+# Residuals above this fraction of the data, with this trend, which chance hardly gives, show that nothing fits.
+_NO_FIT = 0.5
+_PLAIN_TREND = 2.5
+# A trend in residuals below this fraction of the data may be the error of the mesh.
+_SLIGHT_MISFIT = 0.01
 # The units are in doubt only if the residuals exceed this fraction of the data.
 _DOUBTFUL_MISFIT = 0.1
 # Factors on the curves must then lower the sum of squares by this ratio, and leave this many data to spare.
@@ -36,7 +37,13 @@ _UNMOVED = 10.0
 
 
 class Diagnosis:
-    """`nonlinear` names the parameters in which the model is not linear across their errors."""
+    """`nonlinear` names the parameters in which the model is not linear across their errors.
+
+    Attributes:
+        is_no_fit: Whether `messages` has found that the values are not those of a fit at all.
+    """
+
+    is_no_fit = False
 
     def __init__(
         self, objective: Objective, linearised: Linearisation, nonlinear: list[str], mesh: MeshError | None
@@ -51,38 +58,36 @@ class Diagnosis:
         # What a finer mesh would change is neither the data's fault nor a bound's.
         self._residuals = linearised.trial.residuals + (mesh.change if mesh else 0)
         self._misfit = np.sqrt(linearised.trial.cost) / objective.data_norm
+        self._trend = objective.measurements.trend(linearised.trial.residuals)
 
     def messages(self, has_converged: bool) -> list[str]:
         """One for each cause. What a graver cause explains is left out."""
-        units = self._other_units()
         bounds = self._active_bounds()
-        plateau = self._plateau()
-        if units:
-            on_users_bounds = [name for name in bounds if name != "order" and not self._is_at_zero(name)]
-            return [units, *(bounds[name] for name in on_users_bounds)]
-        if plateau:
-            return [plateau]
+        if failure := self._other_units(bool(bounds)) or self._plateau():
+            self.is_no_fit = True
+            return [failure]
         messages = [*self._undetermined(), *bounds.values(), *self._hardly_determined(list(bounds))]
-        if not has_converged and self._misfit > _EXACT_FIT:
+        if not has_converged and self._misfit > EXACT_FIT:
             return ["The fit did not converge: the optimiser ran out of steps. Try another start.", *messages]
         if not messages and self._has_stalled():
             return [
                 "The fit did not converge: it stalled more than a standard error from the optimum. Try another start."
             ]
-        return (
-            messages
-            if bounds or (self._mesh and self._mesh.message)
-            else [*messages, *self._too_large_misfit()]
-        )
+        if bounds or (self._mesh and self._mesh.message):
+            return messages
+        return [*messages, *self._too_large_misfit()]
 
-    def _other_units(self) -> str:
+    def _other_units(self, is_on_a_bound: bool) -> str:
         history = self._objective.history
         measured = self._objective.measurements
         factors = history.curve_factors
         spare = self._linearised.degrees_of_freedom - len(measured.curves)
         if factors is None or spare < _SPARE_DATA or self._misfit < _DOUBTFUL_MISFIT:
             return ""
-        if history.least_rescaled_cost * _RESCALING_GAIN > self._linearised.trial.cost:
+        # A bound is the cause instead if the fit would be about as good without it.
+        residuals = self._linearised.trial.residuals
+        left = self._linearised.remainder(residuals) if is_on_a_bound else residuals
+        if history.least_rescaled_cost * _RESCALING_GAIN > left @ left:
             return ""
         off = [i for i, factor in enumerate(factors) if not 1 / _OTHER_UNITS < factor < _OTHER_UNITS]
         if not off or "amplitude" in self._linearised.on_bounds:
@@ -96,13 +101,19 @@ class Diagnosis:
         )
 
     def _plateau(self) -> str:
-        """Of parameters without effect at a point that is plainly no fit."""
-        names = [name for name in self._linearised.without_effect if name in self._linearised.trial.values]
-        if not names or not (self._misfit > POOR_MISFIT or self._has_trend(self._residuals)):
+        """Of parameters that are undetermined at a point that is plainly no fit."""
+        names = [name for name in self._linearised.trial.values if self._stderr[name] == np.inf]
+        is_poor = self._misfit > POOR_MISFIT or (self._misfit > _SLIGHT_MISFIT and self._trend > _PLAIN_TREND)
+        if not names or not is_poor:
             return ""
-        where = ", ".join(f"{name} = {self._values[name]:.3g}" for name in names)
         if len(names) < len(self._linearised.trial.values) and self._misfit <= POOR_MISFIT:
             return ""
+        where = ", ".join(f"{name} = {self._values[name]:.3g}" for name in names)
+        if not set(names) <= set(self._linearised.without_effect):
+            return (
+                f"The fit did not converge: it does not follow the data, and ended at {where}, where the data "
+                "cannot tell its parameters apart. Try a start of the right size in the problem's units, or vary fewer."
+            )
         if all(self._is_unmoved(self._parameters[name]) for name in names):
             return (
                 f"The fit did not converge: the curves do not respond to a change of {where}, near the start, "
@@ -168,7 +179,7 @@ class Diagnosis:
             dof = linearised.degrees_of_freedom
             scatter = linalg.norm(linearised.remainder(self._residuals)) / np.sqrt(dof)
             allowed = special.stdtrit(dof, 1 - _PRESSURE) * scatter
-        return bool(gain > max(allowed, _EXACT_FIT * self._objective.data_norm))
+        return bool(gain > max(allowed, EXACT_FIT * self._objective.data_norm))
 
     def _hardly_determined(self, explained: list[str]) -> list[str]:
         names = []
@@ -181,7 +192,7 @@ class Diagnosis:
         if not names:
             return []
         chi_square, dof = self._chi_square(self._linearised.trial.residuals)
-        if dof and special.chdtr(dof, chi_square) < _PRESSURE and self._misfit > _EXACT_FIT:
+        if dof and special.chdtr(dof, chi_square) < _PRESSURE and self._misfit > EXACT_FIT:
             ratio = np.sqrt(dof / chi_square)
             if all(self._stderr[name] < ratio * abs(self._values[name]) for name in names):
                 return [
@@ -193,7 +204,7 @@ class Diagnosis:
 
     def _has_stalled(self) -> bool:
         linearised = self._linearised
-        if self._misfit <= _EXACT_FIT or any(map(self._is_at_zero, self._values)):
+        if self._misfit <= EXACT_FIT or any(map(self._is_at_zero, self._values)):
             return False
         residuals = linearised.trial.residuals
         scatter = max(
@@ -215,13 +226,18 @@ class Diagnosis:
 
     def _too_large_misfit(self) -> list[str]:
         residuals = self._linearised.trial.residuals
+        if self._misfit > _NO_FIT and self._trend > _PLAIN_TREND:
+            return [
+                f"The model cannot reach the data: the residuals are {self._misfit:.0%} of them, and follow a "
+                "trend. Check the model and the units of the data, or try another start."
+            ]
         if not self._is_improbable(residuals):
             return []
         chi_square, dof = self._chi_square(residuals)
         finding = f"The residuals contradict sigma: χ² = {chi_square:.4g} for {dof} degrees of freedom."
         if not self._is_improbable(self._linearised.remainder(self._residuals)):
             return [f"{finding} The error of the mesh accounts for that. Give space_tol, or refine the mesh."]
-        if self._has_trend(residuals):
+        if self._trend > TREND:
             return [
                 f"{finding} They follow a trend, so the model misses the data, and the standard errors do not hold."
             ]
@@ -230,12 +246,3 @@ class Diagnosis:
             f"{np.sqrt(chi_square / dof):.2g} times too small. Leave sigma out, or give weights=1 / sigma**2, "
             "to take the noise from the residuals."
         ]
-
-    def _has_trend(self, residuals: Array) -> bool:
-        """By the correlation of neighbours in time, which is about `1 / √n` for independent noise."""
-        measured = self._objective.measurements
-        order = np.lexsort((measured.times, measured.curve))
-        order = order[measured.weights[order] > 0]
-        products = (residuals[order][1:] * residuals[order][:-1])[np.diff(measured.curve[order]) == 0]
-        is_correlated = products.sum() * np.sqrt(len(order)) > _TREND * (residuals @ residuals)
-        return bool(is_correlated and self._misfit > _EXACT_FIT)

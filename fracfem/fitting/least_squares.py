@@ -123,9 +123,10 @@ def fit(
         for diagnostic in (*held_back, *linearised.trial.held_back):
             diagnostics.pass_on(diagnostic)
         mesh = None if is_resolved else check_mesh(objective, linearised)
-        for message in Diagnosis(objective, linearised, nonlinear, mesh).messages(has_converged):
+        diagnosis = Diagnosis(objective, linearised, nonlinear, mesh)
+        for message in diagnosis.messages(has_converged):
             diagnostics.warn(message, UserWarning)
-        if mesh and mesh.message:
+        if mesh and mesh.message and not diagnosis.is_no_fit:
             diagnostics.warn(mesh.message, topic=Topic.COARSE_MESH)
     warnings = list(dict.fromkeys(warnings))  # Several problems may give the same one.
     result = _result(objective, linearised, nonlinear, [each.message for each in warnings], started)
@@ -136,7 +137,7 @@ def fit(
 
 def _require_enough_data(measured: Measurements, unknowns: int) -> None:
     count = measured.count
-    if count - unknowns < (measured.sigma is None) or not measured.times[measured.weights > 0].any():
+    if count - unknowns < (measured.sigma is None) or not measured.times[measured.root_weights > 0].any():
         raise ValueError(f"{count} data are too few, or all at t = 0, to fit {unknowns} parameters.")
     for index in range(len(measured.forms)):
         if not measured.times[measured.problem == index].any():

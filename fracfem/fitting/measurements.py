@@ -104,8 +104,8 @@ class Measurements:
         forms: For each problem, the form in which `observe` came.
         place: For each point, its place among the `data_times` of all curves. Replicates share theirs.
         sigma: The standard deviations, if the user gave them.
-        weights: The weights of the squared residuals: `1 / sigma²`, the user's own, or 1. A point with the
-            weight 0 takes no part in the fit.
+        root_weights: What each residual is multiplied by: `1 / sigma`, the root of the user's weight, or 1.
+            A point with the weight 0 takes no part in the fit.
     """
 
     curves: tuple[Curve, ...]
@@ -115,7 +115,7 @@ class Measurements:
     times: Array
     values: Array
     sigma: Array | None
-    weights: Array
+    root_weights: Array
 
     @classmethod
     def of(
@@ -173,13 +173,13 @@ class Measurements:
             times=np.concatenate([table.times for table in tables])[place],
             values=values[keep],
             sigma=spreads if has_sigma else None,
-            weights=spreads**-2.0 if has_sigma else spreads,
+            root_weights=1 / spreads if has_sigma else np.sqrt(spreads),
         )
 
     @property
     def count(self) -> int:
         """The number of data that take part."""
-        return int(np.count_nonzero(self.weights))
+        return int(np.count_nonzero(self.root_weights))
 
     @property
     def problem(self) -> NDArray[np.integer]:
@@ -189,6 +189,13 @@ class Measurements:
     def points(self, curves: Sequence[Array]) -> Array:
         """From the values of each curve at its own times, one for each datum."""
         return np.concatenate(curves)[self.place]
+
+    def trend(self, residuals: Array) -> float:
+        """The correlation of neighbours in time, as a multiple of the `1 / √n` that independent noise gives."""
+        order = np.lexsort((self.times, self.curve))
+        order = order[self.root_weights[order] > 0]
+        products = (residuals[order][1:] * residuals[order][:-1])[np.diff(self.curve[order]) == 0]
+        return float(products.sum() * np.sqrt(len(order)) / (residuals @ residuals or 1))
 
     def title(self, index: int) -> str:
         """The name of a curve, with that of its problem if there are several."""

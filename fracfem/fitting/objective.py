@@ -89,7 +89,7 @@ class Objective:
         self.history = history
         self.parameters = family.parameters
         self.linear = family.linear
-        roots = np.sqrt(measured.weights)
+        roots = measured.root_weights
         self.residual_unit = float(np.abs(roots * measured.values).max() or roots.max())
         self.weights = roots / self.residual_unit
         self.data_norm = float(linalg.norm(self.weights * measured.values)) or 1.0

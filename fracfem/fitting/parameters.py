@@ -12,7 +12,7 @@ type Bounds = tuple[float | None, float | None]
 
 # Coordinates stay this far inside a bound, where the model may not exist, as for a coefficient of 0.
 _INSET = 1e-9
-# This stands for a start of 0 on a bound. It has no effect in any units, and its square is still a float.
+# This stands for a start of 0, at which a model may not exist. It has no effect in any units.
 _NEARLY_ZERO = 1e-100
 # A positive parameter stays within this factor of its start. It spans the diffusivities of solids in SI units.
 RANGE = 1e30
@@ -77,7 +77,7 @@ class Parameter:
         """The nearest value for which a problem may be built."""
         if self.unit:
             return self.value(self.coordinate(value))
-        return float(np.clip(value, self.low + _NEARLY_ZERO, self.high - _NEARLY_ZERO))
+        return _NEARLY_ZERO if self.high > 0 else -_NEARLY_ZERO
 
     def typical_change(self, value: float) -> float:
         """About the size of the value, which is the scale on which the model changes with it."""

@@ -81,7 +81,7 @@ def _draw_panel(
 ) -> None:
     top, *below = column
     is_shown = np.isin(measured.curve, list(lines))
-    residuals = (measured.values - fitted) * np.sqrt(measured.weights)
+    residuals = (measured.values - fitted) * measured.root_weights
     entries: list[tuple[Any, str]] = []
     colours = frame.colours(len(lines))
     for (index, line), colour in zip(lines.items(), colours, strict=True):
@@ -106,7 +106,7 @@ def _draw_panel(
             )
         entries.append(((dots, *model), label))
         for axes in below:
-            takes_part = measured.weights[points] > 0
+            takes_part = measured.root_weights[points] > 0
             axes.plot(times[takes_part], residuals[points][takes_part], **marker)
     if len(lines) == 1:
         entries = [(dots, "data"), (model, "fit")]
@@ -137,7 +137,7 @@ def _label(measured: Measurements, index: int, panel: list[int]) -> str:
 def _residual_label(measured: Measurements) -> str:
     if measured.sigma is not None:
         return "residual / σ"
-    return "residual" if np.isin(measured.weights, (0, 1)).all() else "residual · √w"
+    return "residual" if np.isin(measured.root_weights, (0, 1)).all() else "residual · √w"
 
 
 def _in_lines(phrases: list[str]) -> str:

@@ -7,7 +7,7 @@ from fracfem.fitting.descent import FREE, Optimum, descend
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.parameters import Values
 from fracfem.fitting.predictors import Purpose
-from fracfem.fitting.search import POOR_MISFIT, search
+from fracfem.fitting.search import POOR_MISFIT, look_for_other_units, search
 from fracfem.fitting.uncertainty import Linearisation
 
 # The search was misled if its model was off by this fraction of the residuals.
@@ -26,6 +26,8 @@ def polish(objective: Objective, start: Values, optimum: Optimum) -> tuple[Linea
     """The model linearised at the optimum, and whether the optimiser has converged there."""
     accuracy = objective.predictor.accuracy
     rough = objective.attempt(optimum.values, Purpose.STEP)
+    if rough and np.sqrt(rough.cost) > POOR_MISFIT * objective.data_norm:
+        look_for_other_units(objective, optimum.values)
     accuracy.tol = objective.predictor.settings.tol
     accuracy.is_exact = True
     avoided_oscillation = accuracy.avoids_oscillation

@@ -61,7 +61,7 @@ def as_text(fit: "Fit", measured: Measurements, factors: list[str], warnings: li
         ]
         lines += [*_aligned([["correlation", *names], *rows]), ""]
 
-    is_weighted = bool((measured.weights != 1).any())
+    is_weighted = bool((measured.root_weights != 1).any())
     if measured.sigma is not None:
         probability = f", p = {special.chdtrc(dof, stats.chi_square):.2g}" if dof else ""
         lines.append(
@@ -85,7 +85,9 @@ def as_data(fit: "Fit", measured: Measurements, factors: list[str], warnings: li
     for index, curve in enumerate(measured.curves):
         points = measured.curve == index
         columns = {"times": measured.times, "data": measured.values, "fitted": fitted}
-        columns |= {"weights": measured.weights} if measured.sigma is None else {"sigma": measured.sigma}
+        columns |= (
+            {"weights": measured.root_weights**2} if measured.sigma is None else {"sigma": measured.sigma}
+        )
         entry = {"name": str(curve.name), "problem": curve.problem}
         curves.append(entry | {name: column[points] for name, column in columns.items()})
     return _plain(

@@ -58,8 +58,8 @@ def change_with_effect(
     return None
 
 
-def _scale(objective: Objective, values: Values, parameter: Parameter) -> float | None:
-    """The change of the parameter that would change the curves by their own size, if they were linear in it."""
+def _noticeable_change(objective: Objective, values: Values, parameter: Parameter) -> float | None:
+    """A change of the parameter that moves the curves by the fraction `_NOTICEABLE`, if there is one."""
     if (base := objective.attempt(values, Purpose.SCAN)) is None:
         return None
     size = linalg.norm(objective.weights * base.amplitude * base.observed)
@@ -67,23 +67,24 @@ def _scale(objective: Objective, values: Values, parameter: Parameter) -> float 
         size = objective.data_norm
     span = parameter.unit or 1.0, RANGE
     trial = change_with_effect(objective, base, parameter, _NOTICEABLE * size, span, Purpose.SCAN)
-    return trial and abs(trial.values[parameter.name] - values[parameter.name]) / _NOTICEABLE
+    return trial and trial.values[parameter.name] - values[parameter.name]
 
 
-def _with_scale(parameter: Parameter, scale: float) -> Parameter:
-    """One that cannot be negative goes by its logarithm, from where it begins to have an effect."""
-    if parameter.low < 0:
-        return replace(parameter, unit=scale)
-    start = min(_NOTICEABLE * scale, parameter.high / 2)
-    return replace(parameter, start=start, unit=start)
+def _with_scale(parameter: Parameter, change: float) -> Parameter:
+    """It starts from a noticeable change. One that cannot be negative goes by its logarithm from there."""
+    start = float(np.clip(change, parameter.low / 2, parameter.high / 2))
+    return replace(parameter, start=start, unit=abs(start) / (_NOTICEABLE if parameter.low < 0 else 1))
 
 
 def scale_zero_starts(objective: Objective, values: Values) -> Values:
     """Give a scale to each of the objective's parameters that has none. Gives the values to start from."""
-    scaled = [
-        each if each.unit else _with_scale(each, _scale(objective, values, each) or 1.0)
-        for each in objective.parameters
-    ]
+    scaled = list(objective.parameters)
+    for index, each in enumerate(scaled):
+        if not each.unit:
+            # If it has no effect yet, since the others are far off, `correct_scales` measures it later.
+            scaled[index] = _with_scale(
+                each, _noticeable_change(objective, values, each) or np.sign(values[each.name])
+            )
     starts = {new.name: new.inside(new.start) for new in scaled if new not in objective.parameters}
     objective.parameters = scaled
     return values | starts
@@ -102,9 +103,12 @@ def correct_scales(objective: Objective, values: Values, is_doubtful: bool) -> V
         has_left_unit = old.has_units and not old.is_logarithmic and not _is_fair(size / old.unit)
         if not (has_left_unit or (is_doubtful and not given.unit)):
             continue
-        if (scale := _scale(objective, values, old)) is None:
+        if (change := _noticeable_change(objective, values, old)) is None:
             continue
-        new = _with_scale(old, max(scale, size))
+        if old.is_logarithmic:
+            new = _with_scale(old, max(abs(change), size))
+        else:
+            new = replace(old, unit=max(abs(change) / _NOTICEABLE, size))
         if not _is_fair(new.unit / old.unit):
             corrected[index] = new
             start[new.name] = new.start if new.is_logarithmic else values[new.name]

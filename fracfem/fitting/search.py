@@ -1,6 +1,7 @@
 """The search for the optimum: descents, and line scans that lead off a plateau."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg
@@ -33,6 +34,18 @@ _MOST_SCANS = 6
 _MOST_RESCALINGS = 3
 # A fit whose residuals exceed this fraction of the data has not come near them.
 POOR_MISFIT = 0.2
+# Nor has one whose residuals have this `Measurements.trend`, which chance gives in 2% of all fits.
+TREND = 2.0
+# Below this trend they are plainly noise.
+_NO_TREND = 1.0
+# Residuals below this fraction of the data say nothing about the model: they may be the solver's errors.
+EXACT_FIT = 1e-5
+# A ray leads ever deeper into a plateau once this many steps in a row have each had half the effect of the last.
+_FADING_STEPS = 3
+# A parameter that has moved by this number of decades has been on the slope that leads to its plateau.
+_FAR_GONE = 2.0
+# A look for other units goes to these decades around the optimum.
+_UNIT_DECADES = np.arange(1, 9) / 2
 
 
 def usable_start(objective: Objective, values: Values) -> Values:
@@ -60,13 +73,36 @@ def search(objective: Objective, start: Values) -> Optimum:
     """From a usable start."""
     best = _minimise_from(objective, start)
     # The other parameters may have moved to make up for one that was far off, so that it cannot come back.
-    if best.may_be_spurious and len(start) > 1 and (values := _scan(objective, start, together=True)):
+    if (
+        len(start) > 1
+        and _is_doubtful(objective, best)
+        and (values := _scan(objective, start, together=True))
+    ):
         best = _lower(best, _minimise_from(objective, values))
     for _ in range(_MOST_RESCALINGS):
         if (values := correct_scales(objective, best.values, best.may_be_spurious)) is None:
             break
         best = _lower(best, _minimise_from(objective, values))
     return best
+
+
+def look_for_other_units(objective: Objective, values: Values) -> None:
+    """Look past the ridges that end a scan, so that the history knows if a multiple of the model would fit."""
+    for direction in _directions(objective, together=False):
+        for sign in (1, -1):
+            for point in _ray(direction, values, sign * _UNIT_DECADES):
+                if objective.attempt(point, Purpose.SCAN) is None:
+                    break
+
+
+def _is_doubtful(objective: Objective, optimum: Optimum) -> bool:
+    """Whether it lies on a bound or a plateau, with residuals that are not plainly noise."""
+    if not optimum.may_be_spurious or (trial := objective.attempt(optimum.values, Purpose.STEP)) is None:
+        return optimum.may_be_spurious
+    misfit = np.sqrt(trial.cost) / objective.data_norm
+    return misfit > POOR_MISFIT or (
+        misfit > EXACT_FIT and objective.measurements.trend(trial.residuals) > _NO_TREND
+    )
 
 
 def _lower(first: Optimum, second: Optimum) -> Optimum:
@@ -77,7 +113,7 @@ def _minimise_from(objective: Objective, start: Values) -> Optimum:
     near = _descend_and_scan(objective, start, PENALISED)
     best = descend(objective, near.values, FREE)
     moves = objective.coordinates(best.values) - objective.coordinates(near.values)
-    if best.may_be_spurious and np.abs(moves).max() > 1:  # No scan has looked from here.
+    if np.abs(moves).max(initial=0) > 1 and _is_doubtful(objective, best):  # No scan has looked from here.
         return _descend_and_scan(objective, best.values, FREE)
     return best
 
@@ -100,18 +136,27 @@ def _scan(objective: Objective, values: Values, together: bool) -> Values | None
     if not directions or (origin := objective.attempt(values, Purpose.SCAN)) is None:
         return None
     scan = _Scan(objective, origin)
-    is_poor = np.sqrt(origin.cost) > POOR_MISFIT * objective.data_norm
+    measured = objective.measurements
+    is_poor = (
+        np.sqrt(origin.cost) > POOR_MISFIT * objective.data_norm or measured.trend(origin.residuals) > TREND
+    )
     for direction in directions:
-        # The way back to the start is the likelier, and a low point there ends the other way early.
-        signs = (-1, 1) if abs(values[direction[0].name]) > abs(direction[0].start) else (1, -1)
-        ends = [scan.follow(_ray(direction, values, sign * _NEAR_DECADES)) for sign in signs]
-        is_level = all(end is not None and scan.is_on_own_plateau(end) for end in ends)
-        far_rays = [
-            _ray(direction, values, sign * _FAR_DECADES)
-            for sign, end in zip(signs, ends, strict=True)
-            if end is not None and (is_poor or is_level or end is scan.best)
-        ]
-        scan.cross_plateau(far_rays)
+        first = direction[0]
+        decades_moved = np.log10(abs(values[first.name] / first.start) or 1)
+        signs = [-1, 1] if decades_moved > 0 else [1, -1]  # The way back to the start is the likelier.
+        if abs(decades_moved) > _FAR_GONE and len(direction) == 1 and not is_poor:
+            onward = next(_ray(direction, values, signs[1] * _NEAR_DECADES), None)
+            if onward is None or ((trial := scan.look(onward)) and scan.is_on_own_plateau(trial)):
+                del signs[1]  # It has come down onto this plateau, and nothing lies beyond.
+        ends = {sign: scan.follow(_ray(direction, values, sign * _NEAR_DECADES), origin) for sign in signs}
+        level_rays = []
+        for sign, end in ends.items():
+            far = _ray(direction, values, sign * _FAR_DECADES)
+            if end is not None and not scan.is_on_own_plateau(end):
+                scan.follow(far, end)
+            elif end is not None and is_poor:
+                level_rays.append(far)
+        scan.cross_plateau(level_rays)
     return None if scan.best is origin else scan.best.values
 
 
@@ -142,15 +187,18 @@ class _Scan:
                 continue
             if self.is_on_own_plateau(trial):
                 rays.append(ray)
-            elif trial is self.best:
+                continue
+            self.follow(ray, trial)
+            if self.best is not self._origin:
                 return
 
-    def follow(self, ray: Iterator[Values]) -> Trial | None:
+    def follow(self, ray: Iterator[Values], previous: Trial) -> Trial | None:
         """Gives the last point if the ray has run out, or None if it met a ridge or another plateau."""
         settings = self._objective.predictor.settings
         least_expensive = _EXPENSIVE_SOLVES * self._objective.family.count
-        previous = self._origin
+        least = min(previous.cost, self._origin.cost)
         previous_solves = np.inf
+        changes = []
         for values in ray:
             before = settings.linear_solves
             if (trial := self.look(values)) is None:
@@ -159,11 +207,21 @@ class _Scan:
             is_expensive = solves > least_expensive and solves > previous_solves and trial is not self.best
             has_left_plateau = abs(trial.cost - self._origin.cost) > _PLATEAU_EXIT * self._origin.cost
             is_level = abs(trial.cost - previous.cost) < _PLATEAU_CHANGE * trial.cost
-            if is_expensive or (has_left_plateau and is_level) or trial.cost > _RIDGE_RATIO * self.best.cost:
+            if is_expensive or (has_left_plateau and is_level) or trial.cost > _RIDGE_RATIO * least:
                 return None
+            changes.append(linalg.norm(trial.residuals - previous.residuals))
+            if _has_faded(changes, _PLATEAU_CHANGE * np.sqrt(trial.cost)):
+                return None
+            least = min(least, trial.cost)
             previous = trial
             previous_solves = solves
         return previous
+
+
+def _has_faded(changes: list[float], negligible: float) -> bool:
+    recent = changes[-_FADING_STEPS - 1 :]
+    is_halving = all(0 < later < earlier / 2 for earlier, later in pairwise(recent))
+    return len(recent) > _FADING_STEPS and is_halving and recent[-1] < negligible
 
 
 def _directions(objective: Objective, together: bool) -> list[list[Parameter]]:
