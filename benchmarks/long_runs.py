@@ -1,7 +1,9 @@
 """What a long run costs beyond its linear solves, and what a fit costs beyond one forward run."""
 
+from functools import partial
+
 import numpy as np
-from common import GAMMA, report, timed
+from common import GAMMA, report, report_ratio
 
 import fracfem as ff
 
@@ -34,16 +36,14 @@ def fitting():
         solution = ff.solve(ff.Problem(domain, ff.Caputo(0.5), initial=GAMMA), times)
         return solution.stats, solution.observe(probe)
 
-    (stats, curve), one_run = timed(forward)
+    stats, curve = forward()
     data = curve * (1 + 0.01 * np.random.default_rng(0).standard_normal(len(times)))
     for diffusivity in (0.1, 10):
         start = ff.Problem(domain, ff.Caputo(0.8), initial=GAMMA, diffusivity=diffusivity)
-        result, seconds = timed(
-            lambda p=start: ff.fit(p, times, data, observe=probe, vary=["order", "diffusivity"])
-        )
-        what = f"A fit from diffusivity {diffusivity} over one run, {stats.unknowns} unknowns"
-        report(f"{what}, solves", result.stats.linear_solves / stats.linear_solves, at_most=3)
-        report(f"{what}, time", seconds / one_run, at_most=5)
+        fit = partial(ff.fit, start, times, data, observe=probe, vary=["order", "diffusivity"])
+        what = f"A fit from diffusivity {diffusivity} with its check over one run, {stats.unknowns} unknowns"
+        report(f"{what}, solves", fit().stats.linear_solves / stats.linear_solves, at_most=5)
+        report_ratio(f"{what}, time", fit, forward, repeats=3, at_most=5)
 
 
 if __name__ == "__main__":

@@ -199,7 +199,7 @@ def _header_and_body(table):
 
 
 def _headings(table, first):
-    """From the line above the data, which may be a comment. If it holds only units, the names are above it."""
+    """From the line above the data, even a comment. If that holds only units, the names are above it."""
     lines = [line.strip().lstrip("#% ") for number, line in table.lines.items() if number < first][-2:]
     above = [table.cells(line) for line in lines if line]
     if table.separator == " ":  # A heading may have several words, and then something else must part them.
@@ -332,7 +332,7 @@ def spelled(unit):
 def unit_in(heading):
     """As in "time (s)", "t / s", "time_s", "time in hours" or "Minutes", or None.
 
-    A lone letter is a symbol, such as s for the drawdown. Whatever stands in brackets is a unit, known or not.
+    A lone letter is a symbol, such as s for the drawdown. What stands in brackets is a unit, known or not.
     """
     if bracketed := [spelled(each) for each in re.findall(r"[(\[]([^)\]]+)[)\]]", heading) if each != "t"]:
         words = [word for each in bracketed for word in (each, *each.split()[::-1]) if word in KNOWN]

@@ -39,9 +39,10 @@ def _converted(path, column, option, chosen, own, sizes):
     if unit is None:
         return column.values, f"{column}, and are taken to be in {own!r} (see {option})"
     if unit not in sizes:
-        shortest = {size: name for name, size in reversed(sizes.items())}
+        first_names = {size: name for name, size in reversed(sizes.items())}
+        choices = ", ".join(reversed(first_names.values()))
         raise SystemExit(
             f"Cannot read {path}: {column} is in {unit!r}, which cannot be converted to {own!r}. Name the "
-            f"column with --columns, or its unit with {option}: one of {', '.join(reversed(shortest.values()))}."
+            f"column with --columns, or its unit with {option}: one of {choices}."
         )
     return column.values * (sizes[unit] / sizes[own]), f"{column}, in {unit!r}"

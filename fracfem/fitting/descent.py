@@ -1,4 +1,4 @@
-"""A descent to the nearest minimum, by SciPy's trust regions, on a model as accurate as the noise calls for."""
+"""A descent to the nearest minimum by SciPy's trust regions, on a model as accurate as the noise needs."""
 
 from typing import NamedTuple
 
@@ -38,7 +38,7 @@ _GTOL = 1e-13
 _MOST_RESTARTS = 12
 # SciPy stretches its trust region by the distance to a bound, so it is not told of any farther than this.
 _FARTHEST_BOUND = 100.0
-# A value on its way to 0 falls by at most this factor in one descent, so that its differences keep some digits.
+# A value on its way to 0 falls by at most this factor in one descent, so that its differences keep digits.
 _DEEPEST_FALL = 1e-4
 # With unit columns, a singular value below this is within the error of one-sided differences.
 _ALIKE_COLUMNS = 1e-3

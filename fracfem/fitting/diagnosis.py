@@ -1,4 +1,4 @@
-"""Why the values of a fit, or their errors, may not hold: the units, the start, a bound, sigma or the data."""
+"""Why the values of a fit or their errors may not hold: the units, the start, a bound, sigma or the data."""
 
 import numpy as np
 from scipy import linalg, special
@@ -14,7 +14,7 @@ from fracfem.fitting.uncertainty import Linearisation
 _FALSE_ALARMS = 1e-5
 # With many data even a slight error in sigma is significant, but it must change the errors by this factor.
 _WRONG_SIGMA = 1.25
-# Residuals above this fraction of the data, with this trend, which chance hardly gives, show that nothing fits.
+# Residuals above this fraction of the data, with a trend that chance hardly gives, show that nothing fits.
 _NO_FIT = 0.5
 _PLAIN_TREND = 2.5
 # A trend in residuals below this fraction of the data may be the error of the mesh.
@@ -71,7 +71,8 @@ class Diagnosis:
             return ["The fit did not converge: the optimiser ran out of steps. Try another start.", *messages]
         if not messages and self._has_stalled():
             return [
-                "The fit did not converge: it stalled more than a standard error from the optimum. Try another start."
+                "The fit did not converge: it stalled more than a standard error from the optimum. "
+                "Try another start."
             ]
         if bounds or (self._mesh and self._mesh.message):
             return messages
@@ -111,18 +112,19 @@ class Diagnosis:
         where = ", ".join(f"{name} = {self._values[name]:.3g}" for name in names)
         if not set(names) <= set(self._linearised.without_effect):
             return (
-                f"The fit did not converge: it does not follow the data, and ended at {where}, where the data "
-                "cannot tell its parameters apart. Try a start of the right size in the problem's units, or vary fewer."
+                f"The fit did not converge: it does not follow the data, and ended at {where}, where the "
+                "data cannot tell its parameters apart. Try a start of the right size in the problem's "
+                "units, or vary fewer parameters."
             )
         if all(self._is_unmoved(self._parameters[name]) for name in names):
             return (
-                f"The fit did not converge: the curves do not respond to a change of {where}, near the start, "
-                "and do not follow the data. Try a start of the right size in the problem's units, or observe "
-                "something that depends on it."
+                f"The fit did not converge: the curves do not respond to a change of {where}, near the "
+                "start, and do not follow the data. Try a start of the right size in the problem's units, "
+                "or observe something that depends on it."
             )
         return (
-            f"The model cannot reach the data: it comes nearest at {where}, where the curves no longer respond. "
-            "Check the model and the units of the data, or try another start."
+            f"The model cannot reach the data: it comes nearest at {where}, where the curves no longer "
+            "respond. Check the model and the units of the data, or try another start."
         )
 
     def _is_unmoved(self, parameter: Parameter) -> bool:
@@ -154,10 +156,12 @@ class Diagnosis:
         messages = {}
         for name, value in self._values.items():
             if self._is_pressed(name) if self._is_at_zero(name) else name in self._linearised.on_bounds:
+                place = 0 if self._is_at_zero(name) else value
                 failure = self._linearised.on_bounds.get(name)
+                beyond = f" Beyond it, the model fails: {failure}" if failure else ""
                 messages[name] = (
-                    f"The optimum lies on a bound of {name}, at {0 if self._is_at_zero(name) else value:.4g}, so "
-                    f"the standard errors do not hold.{f' Beyond it, the model fails: {failure}' if failure else ''}"
+                    f"The optimum lies on a bound of {name}, at {place:.4g}, so the standard errors do not "
+                    f"hold.{beyond}"
                 )
         return messages
 
@@ -196,9 +200,9 @@ class Diagnosis:
             ratio = np.sqrt(dof / chi_square)
             if all(self._stderr[name] < ratio * abs(self._values[name]) for name in names):
                 return [
-                    f"sigma is about {ratio:.2g} times the scatter of the data, which makes the standard error of "
-                    f"{', '.join(names)} exceed the value. If sigma is known only up to a factor, give "
-                    "weights=1 / sigma**2 in its place."
+                    f"sigma is about {ratio:.2g} times the scatter of the data, which makes the standard "
+                    f"error of {', '.join(names)} exceed the value. If sigma is known only up to a factor, "
+                    "give weights=1 / sigma**2 in its place."
                 ]
         return [f"The data hardly determine {', '.join(names)}: the standard error exceeds the value."]
 
@@ -228,8 +232,8 @@ class Diagnosis:
         residuals = self._linearised.trial.residuals
         if self._misfit > _NO_FIT and self._trend > _PLAIN_TREND:
             return [
-                f"The model cannot reach the data: the residuals are {self._misfit:.0%} of them, and follow a "
-                "trend. Check the model and the units of the data, or try another start."
+                f"The model cannot reach the data: the residuals are {self._misfit:.0%} of them, and follow "
+                "a trend. Check the model and the units of the data, or try another start."
             ]
         if not self._is_improbable(residuals):
             return []
@@ -239,10 +243,11 @@ class Diagnosis:
             return [f"{finding} The error of the mesh accounts for that. Give space_tol, or refine the mesh."]
         if self._trend > TREND:
             return [
-                f"{finding} They follow a trend, so the model misses the data, and the standard errors do not hold."
+                f"{finding} They follow a trend, so the model misses the data, and the standard errors do "
+                "not hold."
             ]
         return [
             f"{finding} Unless the model misses the data, sigma and the standard errors are "
-            f"{np.sqrt(chi_square / dof):.2g} times too small. Leave sigma out, or give weights=1 / sigma**2, "
-            "to take the noise from the residuals."
+            f"{np.sqrt(chi_square / dof):.2g} times too small. Leave sigma out, or give "
+            "weights=1 / sigma**2, to take the noise from the residuals."
         ]

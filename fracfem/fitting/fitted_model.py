@@ -20,9 +20,12 @@ from fracfem.model.data import Piece, pieces
 from fracfem.model.quantities import Average, Integral
 from fracfem.space.data_record import DataRecord
 
-# The same values must give the same curves to this fraction of their size, or to this many tolerances.
+# The same values must give the same curves, to this fraction of their size.
 _SAME_CURVES = 1e-5
-_SAME_CURVES_BY_TOL = 100
+# Or to this many tolerances.
+_SAME_BY_TOL = 100
+# Or to this fraction of the residuals.
+_SAME_BY_MISFIT = 0.1
 # A difference of a curve below this fraction of the largest is taken for the solver's error.
 _UNCHANGED = 1e-7
 
@@ -71,7 +74,7 @@ class FittedModel:
         return list(map(self._fitted, found))
 
     def curves_with_errors(self, curves: Sequence[Curve]) -> tuple[list[Array], list[Array]]:
-        """The curves and their standard errors `√(gᵀ C g)`, for the gradient g and the covariance C."""
+        """The curves and their standard errors `√(gᵀ C g)` (theory, eq. 9.2)."""
         values = self.trial.values
         with self._rebuilding():
             # The data's own times come too, to show that the problems are still those of the fit.
@@ -83,9 +86,9 @@ class FittedModel:
                 return np.concatenate([each for each, keep in zip(found, is_new, strict=True) if keep])
 
             centre = predictor(values, Purpose.FINAL)
-            self._require_same(
-                self.measurements.points([c for c, new in zip(centre, is_new, strict=True) if not new])
-            )
+            if self._settings.method is None:  # Given steps change with the last time.
+                at_data = [each for each, new in zip(centre, is_new, strict=True) if not new]
+                self._require_same(self.measurements.points(at_data))
             observed = at_new_times(centre)
             gradients = {p.name: Objective.linear_column(p.name, observed) for p in self.family.linear}
             is_undetermined = np.zeros(len(observed), dtype=bool)
@@ -128,10 +131,15 @@ class FittedModel:
                     self.family.build(self.trial.values)
 
     def _require_same(self, observed: Array) -> None:
-        allowed = max(_SAME_CURVES, _SAME_CURVES_BY_TOL * self._settings.tol) * linalg.norm(
-            self.trial.observed
-        )
-        if self._settings.method is None and not linalg.norm(observed - self.trial.observed) <= allowed:
+        """A change that is far below the residuals is harmless, and may be the solver's."""
+        measured = self.measurements
+        weights = measured.root_weights / measured.root_weights.max()
+        change = linalg.norm(weights * (self._fitted(observed) - self.trial.fitted))
+        size = linalg.norm(weights * self.trial.fitted)
+        misfit = linalg.norm(weights * (measured.values - self.trial.fitted))
+        if change > max(
+            _SAME_CURVES * size, _SAME_BY_TOL * self._settings.tol * size, _SAME_BY_MISFIT * misfit
+        ):
             raise ValueError(
                 "The problem's data have changed since the solve: the fitted values now give other curves, "
                 "perhaps through a loop variable. Bind that variable, as in lambda D, k=k: ..., or ask for "

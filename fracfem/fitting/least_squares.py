@@ -1,7 +1,7 @@
 """The function `fit`: from problems and measured curves to parameters with their errors."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -22,7 +22,7 @@ from fracfem.fitting.polish import polish
 from fracfem.fitting.predictors import Predictor
 from fracfem.fitting.problem_family import Family, Source
 from fracfem.fitting.result import Fit, FitStats
-from fracfem.fitting.search import search, usable_start
+from fracfem.fitting.search import search_from_given, usable_start
 from fracfem.fitting.settings import Settings
 from fracfem.fitting.uncertainty import Linearisation
 from fracfem.model.form_problem import adaptable
@@ -102,9 +102,8 @@ def fit(
     with history.show_progress(MPI.COMM_WORLD.rank):
         if space_tol is None:
             objective = _objective(family, measured, Settings(space, method, tol, petsc_options), history)
-            start = usable_start(objective, family.starts)
-            optimum = search(objective, start)
-            held_back = []
+            start, optimum = search_from_given(objective, family.starts)
+            held_back: list[diagnostics.Diagnostic] = []
             is_resolved = False
         else:
             space_tol = checks.number("space_tol", space_tol, above=0, below=1)
@@ -162,7 +161,7 @@ def _search_on_finer_meshes(
         last = objective
         objective = _objective(adapted.family, last.measurements, last.predictor.settings, last.history)
         objective.parameters = last.parameters
-        optimum = search(objective, usable_start(objective, values))
+        _, optimum = search_from_given(objective, values)
         values = optimum.values
         has_changed, held_back = adapted.adapt(values, space_tol)
         if not has_changed:

@@ -83,7 +83,7 @@ def of_problem(curves: Sequence[Curve], problem: int) -> list[Curve]:
 
 
 def run_times(curves: Sequence[Curve]) -> Array:
-    """The times that a run must serve, in order. Those of the data are among them, as they were in the fit."""
+    """The times that a run must serve, in order. Those of the data are among them, as in the fit."""
     return np.unique(np.concatenate([np.r_[curve.data_times, curve.times] for curve in curves]))
 
 
@@ -191,7 +191,7 @@ class Measurements:
         return np.concatenate(curves)[self.place]
 
     def trend(self, residuals: Array) -> float:
-        """The correlation of neighbours in time, as a multiple of the `1 / √n` that independent noise gives."""
+        """The correlation of neighbours in time, over the `1 / √n` that independent noise gives."""
         order = np.lexsort((self.times, self.curve))
         order = order[self.root_weights[order] > 0]
         products = (residuals[order][1:] * residuals[order][:-1])[np.diff(self.curve[order]) == 0]

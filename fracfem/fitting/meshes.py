@@ -107,7 +107,7 @@ class MeshError(NamedTuple):
 
 
 def check_mesh(objective: Objective, linearised: Linearisation) -> MeshError | None:
-    """Whether a higher degree would move a parameter by more than its standard error. None if there is no check."""
+    """Whether a higher degree would move a parameter by more than its standard error. None if unchecked."""
     trial = linearised.trial
     misfit = np.sqrt(trial.cost)
     if misfit <= _OWN_DATA * objective.data_norm:

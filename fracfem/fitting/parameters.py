@@ -14,7 +14,7 @@ type Bounds = tuple[float | None, float | None]
 _INSET = 1e-9
 # This stands for a start of 0, at which a model may not exist. It has no effect in any units.
 _NEARLY_ZERO = 1e-100
-# A positive parameter stays within this factor of its start. It spans the diffusivities of solids in SI units.
+# A positive parameter stays within this factor of its start. That reaches solids in SI units from 1.
 RANGE = 1e30
 # A parameter that passes through 0 still needs a step for its differences, as a fraction of its unit.
 _LEAST_TYPICAL_CHANGE = 1e-2

@@ -82,6 +82,10 @@ def _draw_panel(
     top, *below = column
     is_shown = np.isin(measured.curve, list(lines))
     residuals = (measured.values - fitted) * measured.root_weights
+    floor = -np.inf
+    if frame.yscale == "log":  # A bar or a band that reaches below 0 ends beneath all else.
+        sizes = np.concatenate([measured.values[is_shown], *(line.values for line in lines.values())])
+        floor = sizes[sizes > 0].min(initial=np.inf) / 2
     entries: list[tuple[Any, str]] = []
     colours = frame.colours(len(lines))
     for (index, line), colour in zip(lines.items(), colours, strict=True):
@@ -94,7 +98,11 @@ def _draw_panel(
         if measured.sigma is not None:
             sigma = measured.sigma[points]
             top.vlines(
-                times, values - sigma, values + sigma, color=colour, linewidth=marker["markeredgewidth"]
+                times,
+                np.maximum(values - sigma, floor),
+                values + sigma,
+                color=colour,
+                linewidth=marker["markeredgewidth"],
             )
         label = _label(measured, index, list(lines))
         model: tuple[Any, ...] = tuple(
@@ -102,7 +110,14 @@ def _draw_panel(
         )
         if line.band:
             model += (
-                top.fill_between(line.times, *line.band, color=colour, alpha=_BAND_OPACITY, linewidth=0),
+                top.fill_between(
+                    line.times,
+                    np.maximum(line.band[0], floor),
+                    line.band[1],
+                    color=colour,
+                    alpha=_BAND_OPACITY,
+                    linewidth=0,
+                ),
             )
         entries.append(((dots, *model), label))
         for axes in below:

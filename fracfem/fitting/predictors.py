@@ -94,7 +94,7 @@ class Predictor:
 
     @property
     def errors_cancel(self) -> bool:
-        """Whether each difference so far has had the errors of its step, or else came from a run of its own."""
+        """Whether each difference so far has had the errors of its step, and none was a run of its own."""
         return all(part.errors_cancel for part in self._parts)
 
     @property
@@ -134,9 +134,9 @@ def _assembled(settings: Settings, problem: AnyProblem, times: Array, accuracy: 
     with diagnostics.collecting(Topic.PECLET) as too_coarse:
         job = settings.job(problem, times)
     spectrum = job.run.system.structure.spectrum
-    if too_coarse and accuracy.avoids_oscillation and spectrum:
-        if spectrum.advection_rate > _OSCILLATING * spectrum.high:
-            raise OscillationError(too_coarse[0].message)
+    is_swamped = spectrum and spectrum.advection_rate > _OSCILLATING * spectrum.high
+    if too_coarse and is_swamped and accuracy.avoids_oscillation:
+        raise OscillationError(too_coarse[0].message)
     for diagnostic in too_coarse:
         diagnostics.pass_on(diagnostic)
     return job
@@ -277,9 +277,9 @@ class _AssemblingPredictor(_ProblemPredictor):
         """Whether an anchor is near, and the anchors show how the solution changes on the way from it."""
         for anchor, anchor_values in reversed(self._anchors):
             moved = [name for name in values if values[name] != anchor_values[name]]
-            if all(len({each[name] for _, each in self._anchors}) > 1 for name in moved):
-                if signature.distance_from(anchor) < np.log(_SUBSPACE_REACH):
-                    return True
+            have_varied = all(len({each[name] for _, each in self._anchors}) > 1 for name in moved)
+            if have_varied and signature.distance_from(anchor) < np.log(_SUBSPACE_REACH):
+                return True
         return False
 
     def _add_anchor(self, signature: SystemSignature, values: Values, trajectory: Expansion) -> None:
@@ -294,7 +294,7 @@ class _AssemblingPredictor(_ProblemPredictor):
         self.revision += 1
 
     def _projected_if_sound(self, job: Job, curves: list[Array]) -> list[Array]:
-        """The projection at an anchor, whose errors cancel those of its neighbours, or else the run's curves."""
+        """The projection at an anchor, whose errors cancel its neighbours', or else the run's curves."""
         assert self._subspace is not None
         if self._subspace:  # It is empty while all data are 0.
             try:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -46,7 +46,7 @@ class Family:
     def __init__(
         self, problem: Source, vary: Sequence[str] | Mapping[str, float], bounds: Mapping[str, Bounds]
     ) -> None:
-        self._source: Any = problem
+        self._source = cast(Callable[..., Any], problem)  # It is called only if there are no `given` ones.
         self.placements: dict[int, Callable[[Problem], Problem]] = {}
         names = [vary] if isinstance(vary, str) else list(vary)
         self.names = names

@@ -10,6 +10,7 @@ from fracfem.fitting.descent import FREE, descend
 from fracfem.fitting.objective import Objective, Trial
 from fracfem.fitting.parameters import Parameter, Values
 from fracfem.fitting.predictors import Purpose
+from fracfem.fitting.search import EXACT_FIT
 
 # An end of an interval is found to this fraction of its distance from the optimum.
 _END_ACCURACY = 1e-3
@@ -21,6 +22,8 @@ _GROWTH = 3.0
 _MOST_STEPS = 40
 # A point whose sum of squares is lower by this fraction of the threshold shows that the optimum was missed.
 _LOWER = 0.05
+# The solver's errors would hide a rise below this multiple of them, across which the model is linear anyway.
+_ABOVE_SOLVER = 100.0
 # The first step of a logarithm is at most this, however large its standard error.
 _LONGEST_FIRST_STEP = 1.0
 
@@ -39,16 +42,18 @@ class Profile:
         self._parameter = parameter
         self._rise = rise
         self._value = (optimum.values | optimum.linear)[parameter.name]
-        self._width = width if width < np.inf else abs(self._value) or 1.0
+        self._width = width
         self._solved: dict[float, Values] = {self._value: optimum.values}
         self._lowest = (optimum.cost, self._value)
         self._has_failed = False
-        objective.predictor.accuracy.avoids_oscillation = False
 
     def interval(self) -> tuple[float, float]:
         """An end that the data do not set is the bound, which may be infinite."""
-        if not (self._rise and self._width):
-            return self._value, self._value
+        solver_error = self._objective.predictor.settings.tol * self._objective.data_norm
+        if np.sqrt(self._rise) < min(_ABOVE_SOLVER * solver_error, EXACT_FIT * self._objective.data_norm):
+            return max(self._value - self._width, self._parameter.low), min(
+                self._value + self._width, self._parameter.high
+            )
         low = self._end(-1, self._parameter.low)
         high = self._end(1, self._parameter.high)
         name = self._parameter.name
@@ -82,7 +87,8 @@ class Profile:
             return np.sqrt(max(self._cost(value_at(distance)) - self._optimum.cost, 0) / self._rise) - 1
 
         inner = 0.0
-        outer = min(self._width / self._value, _LONGEST_FIRST_STEP) if by_logarithm else self._width
+        width = self._width if self._width < np.inf else abs(self._value) or 1.0
+        outer = min(width / self._value, _LONGEST_FIRST_STEP) if by_logarithm else width
         for _ in range(_MOST_STEPS):
             if excess(outer) >= 0:
                 break
@@ -100,12 +106,12 @@ class Profile:
                 outer = middle
         if excess(outer) == np.inf:
             # A value of 0 at which the model ends, as an absorption does, is a bound like any other.
-            self._has_failed |= abs(value_at(inner)) > _END_ACCURACY * self._width
+            self._has_failed |= abs(value_at(inner)) > _END_ACCURACY * width
             return value_at(inner)
         return value_at(optimize.brentq(excess, inner, outer, rtol=_END_ACCURACY, xtol=np.finfo(float).tiny))
 
     def _cost(self, value: float) -> float:
-        """The descent starts from the nearest solved point on the optimum's side, and so follows one valley."""
+        """The descent starts from the nearest solved point on the optimum's side, to follow one valley."""
         if value == self._value:
             return self._optimum.cost
         nearer = [each for each in self._solved if min(value, self._value) <= each <= max(value, self._value)]

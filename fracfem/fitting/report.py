@@ -64,9 +64,8 @@ def as_text(fit: "Fit", measured: Measurements, factors: list[str], warnings: li
     is_weighted = bool((measured.root_weights != 1).any())
     if measured.sigma is not None:
         probability = f", p = {special.chdtrc(dof, stats.chi_square):.2g}" if dof else ""
-        lines.append(
-            f"χ² = {stats.chi_square:.4g} for {dof} degrees of freedom{probability}. The errors come from sigma."
-        )
+        lines.append(f"χ² = {stats.chi_square:.4g} for {dof} degrees of freedom{probability}.")
+        lines.append("The errors come from sigma.")
     else:
         squares = "weighted sum of squares" if is_weighted else "sum of squares"
         noise = f"{np.sqrt(stats.chi_square / dof):.3g}{' at the weight 1' if is_weighted else ''}"

@@ -40,7 +40,7 @@ TREND = 2.0
 _NO_TREND = 1.0
 # Residuals below this fraction of the data say nothing about the model: they may be the solver's errors.
 EXACT_FIT = 1e-5
-# A ray leads ever deeper into a plateau once this many steps in a row have each had half the effect of the last.
+# A ray leads ever deeper into a plateau once this many steps in a row have each halved the effect.
 _FADING_STEPS = 3
 # A parameter that has moved by this number of decades has been on the slope that leads to its plateau.
 _FAR_GONE = 2.0
@@ -86,8 +86,22 @@ def search(objective: Objective, start: Values) -> Optimum:
     return best
 
 
+def search_from_given(objective: Objective, given: Values) -> tuple[Values, Optimum]:
+    """The usable start, and the optimum. A start that oscillates is tried after all if no other one fits."""
+    start = usable_start(objective, given)
+    was_moved = any(start[p.name] != given[p.name] for p in objective.family.parameters if p.unit)
+    best = search(objective, start)
+    accuracy = objective.predictor.accuracy
+    if was_moved and np.sqrt(best.cost) > POOR_MISFIT * objective.data_norm:
+        accuracy.avoids_oscillation = False
+        from_given = descend(objective, given, FREE)
+        accuracy.avoids_oscillation = best.cost <= from_given.cost
+        best = _lower(best, from_given)
+    return start, best
+
+
 def look_for_other_units(objective: Objective, values: Values) -> None:
-    """Look past the ridges that end a scan, so that the history knows if a multiple of the model would fit."""
+    """Look past the ridges that end a scan, so that the history knows if a multiple of the model fits."""
     for direction in _directions(objective, together=False):
         for sign in (1, -1):
             for point in _ray(direction, values, sign * _UNIT_DECADES):

@@ -33,7 +33,7 @@ def two_level_solution(job: Job) -> Solution | None:
     """None unless the job is a large symmetric one of degree 2 in the plane, which `Krylov` takes.
 
     Its vectors are those of a rational Krylov space, but each solve is a single two-level cycle. Its errors
-    add to its difference from the solution of degree 1, so they make a mesh look worse, and not better.
+    mostly add to its difference from the solution of degree 1, and so make a mesh look worse than it is.
     """
     system = job.run.system
     if not isinstance(system, System) or system.method.degree != 2 or system.policy.dim != 2:
@@ -50,9 +50,13 @@ def two_level_solution(job: Job) -> Solution | None:
     for shift in _shifts(system, job.run.times):
         cycle = _TwoLevelCycle(system, prolongation, shift)
         for moments in data:
-            for _ in range(count):
-                subspace.add(cycle(moments)[None])
-                moments = system.mass @ subspace.newest
+            at_degree_1 = cycle.at_degree_1(moments)
+            subspace.add(cycle.improved(at_degree_1, moments)[None])
+            for _ in range(count - 1):
+                rhs = system.mass @ subspace.newest
+                subspace.add(cycle.improved(cycle.at_degree_1(rhs), rhs)[None])
+            # The cycle's error at a rough datum must not spoil the smooth part, so that gets its own vector.
+            subspace.add(at_degree_1[None])
     if not subspace:
         return None
     return job.solution(Outcome(subspace.trajectory(system), Report("two levels", len(subspace))))
@@ -75,10 +79,10 @@ class _TwoLevelCycle:
         self._coarse_solver = ShiftedSolver(policy, [coarse], _LEAST_VECTORS).prepare(0.0, coarse)
         self._coarse, self._fine = prolongation.createVecs()
 
-    def __call__(self, rhs: Array) -> Array:
-        solution = self._at_degree_1(rhs)
+    def improved(self, at_degree_1: Array, rhs: Array) -> Array:
+        solution = at_degree_1.copy()
         solution += self._matrix.apply(self._smooth, rhs - self._matrix @ solution)
-        return solution + self._at_degree_1(rhs - self._matrix @ solution)
+        return solution + self.at_degree_1(rhs - self._matrix @ solution)
 
     def _smooth(self, residual: PETSc.Vec, correction: PETSc.Vec) -> None:
         kind = PETSc.Mat.SORType
@@ -86,7 +90,7 @@ class _TwoLevelCycle:
             residual, correction, sortype=kind.LOCAL_SYMMETRIC_SWEEP | kind.ZERO_INITIAL_GUESS
         )
 
-    def _at_degree_1(self, rhs: Array) -> Array:
+    def at_degree_1(self, rhs: Array) -> Array:
         self._fine.array[:] = rhs
         self._prolongation.multTranspose(self._fine, self._coarse)
         self._coarse.array[:] = self._coarse_solver.solve(self._coarse.array.copy())

@@ -11,7 +11,7 @@ from fracfem.fitting.parameters import Parameter, Values
 from fracfem.fitting.predictors import Purpose
 from fracfem.fitting.scales import change_with_effect
 
-# An effect on the curves below this fraction of them, for a parameter's typical change, is the differences' noise.
+# A parameter's typical change has no effect but noise if it moves the curves by less than this fraction.
 _DIFFERENCE_NOISE = 1e-7
 # One below this fraction calls for a wider difference, as that of a value near 0 does.
 _WEAK_EFFECT = 1e-3
@@ -146,7 +146,7 @@ class Linearisation:
         return residuals - left @ (residuals @ left)
 
     def newton_step(self) -> Values:
-        """Gauss and Newton's step for the parameters of the problems, holding those that would cross a bound."""
+        """The Gauss–Newton step of the problems' parameters, holding those that would cross a bound."""
         objective = self._objective
         bounded = {each.name: each for each in (*objective.parameters, *objective.linear)}
         free = [name for name in self.values if name not in [*self.on_bounds, *self.without_effect]]

@@ -59,7 +59,6 @@ def test_release_from_microspheres():
 
 
 def tritium(storage, start, bounds=None):
-    """The tolerance is loose to save time. It is still a hundred times below the noise."""
     volumes, effluent = np.loadtxt(DATA / "FIG7-9A.IN", skiprows=32, max_rows=36, unpack=True)
     column = ff.interval([0, 1], 60, comm=SELF)
     inlet = {"left": ff.Robin(1, ff.Table([0, 3.102], [1, 0], between="previous"))}
@@ -67,7 +66,7 @@ def tritium(storage, start, bounds=None):
     def model(D, a=1, b=1, m=1, rate=1):
         return ff.Problem(column, storage(a, b, m, rate), diffusivity=D / 1125, velocity=1, boundary=inlet)
 
-    options = {"observe": ff.Effluent("right"), "space": QUADRATIC, "tol": 1e-5}
+    options = {"observe": ff.Effluent("right"), "space": QUADRATIC}
     return ff.fit(model, volumes, effluent, vary=start, bounds=bounds, **options)
 
 
@@ -83,7 +82,7 @@ def test_the_tritium_column_with_two_regions():
     result = tritium(storage, {"D": 47, "m": 0.274, "rate": 0.29}, {"m": (0, 1)})
     found = [*result.values.values(), result.stats.chi_square]
     assert found == pytest.approx([15.77, 0.8224, 0.872, 0.00736], rel=0.01)
-    assert result.stats.linear_solves <= 5000
+    assert result.stats.linear_solves <= 1000
 
 
 @pytest.mark.filterwarnings("ignore:The data hardly determine")
