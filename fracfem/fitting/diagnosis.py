@@ -8,7 +8,7 @@ from fracfem.fitting.meshes import MeshError
 from fracfem.fitting.objective import Objective
 from fracfem.fitting.parameters import Parameter
 from fracfem.fitting.search import EXACT_FIT, POOR_MISFIT, TREND
-from fracfem.fitting.uncertainty import Linearisation
+from fracfem.fitting.uncertainty import Curvature, Linearisation
 
 # Correct input may draw a statistical warning by chance, but only in this fraction of all fits.
 _FALSE_ALARMS = 1e-5
@@ -37,7 +37,7 @@ _UNMOVED = 10.0
 
 
 class Diagnosis:
-    """`nonlinear` names the parameters in which the model is not linear across their errors.
+    """The warnings of one fit.
 
     Attributes:
         is_no_fit: Whether `messages` has found that the values are not those of a fit at all.
@@ -46,11 +46,15 @@ class Diagnosis:
     is_no_fit = False
 
     def __init__(
-        self, objective: Objective, linearised: Linearisation, nonlinear: list[str], mesh: MeshError | None
+        self,
+        objective: Objective,
+        linearised: Linearisation,
+        curvatures: dict[str, Curvature],
+        mesh: MeshError | None,
     ) -> None:
         self._objective = objective
         self._linearised = linearised
-        self._nonlinear = nonlinear
+        self._nonlinear = [name for name, each in curvatures.items() if each.is_strong or each.is_logarithmic]
         self._mesh = mesh
         self._values = linearised.values
         self._stderr = linearised.stderr

@@ -117,18 +117,19 @@ def fit(
             objective, optimum, held_back = _search_on_finer_meshes(adapted, objective, start, space_tol)
             is_resolved = adapted.controls_curves
         linearised, has_converged = polish(objective, start, optimum)
-        nonlinear = linearised.nonlinear_parameters()
+        curvatures = linearised.curvatures()
     with diagnostics.collecting() as warnings:
         for diagnostic in (*held_back, *linearised.trial.held_back):
             diagnostics.pass_on(diagnostic)
         mesh = None if is_resolved else check_mesh(objective, linearised)
-        diagnosis = Diagnosis(objective, linearised, nonlinear, mesh)
+        diagnosis = Diagnosis(objective, linearised, curvatures, mesh)
         for message in diagnosis.messages(has_converged):
             diagnostics.warn(message, UserWarning)
         if mesh and mesh.message and not diagnosis.is_no_fit:
             diagnostics.warn(mesh.message, topic=Topic.COARSE_MESH)
     warnings = list(dict.fromkeys(warnings))  # Several problems may give the same one.
-    result = _result(objective, linearised, nonlinear, [each.message for each in warnings], started)
+    by_logarithm = [name for name, curvature in curvatures.items() if curvature.is_logarithmic]
+    result = _result(objective, linearised, by_logarithm, [each.message for each in warnings], started)
     for diagnostic in warnings:
         diagnostics.pass_on(diagnostic)
     return result
@@ -174,7 +175,11 @@ def _search_on_finer_meshes(
 
 
 def _result(
-    objective: Objective, linearised: Linearisation, nonlinear: list[str], warnings: list[str], started: float
+    objective: Objective,
+    linearised: Linearisation,
+    by_logarithm: list[str],
+    warnings: list[str],
+    started: float,
 ) -> Fit:
     model = FittedModel(objective, linearised)
     trial = linearised.trial
@@ -187,7 +192,6 @@ def _result(
         total_seconds=time.perf_counter() - started,
         failed_evaluations=objective.history.failures,
     )
-    by_logarithm = [name for name in nonlinear if model.parameters[name].is_logarithmic]
     return Fit(
         linearised.values,
         linearised.stderr,

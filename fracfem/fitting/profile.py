@@ -18,14 +18,14 @@ _END_ACCURACY = 1e-3
 _OVERSHOOT = 1.1
 # On a profile that levels off, each step multiplies the distance from the optimum by at most this.
 _GROWTH = 3.0
-# This many steps cross the whole range of a parameter.
+# This many steps cross over 17 decades, beyond which an end counts as open.
 _MOST_STEPS = 40
 # A point whose sum of squares is lower by this fraction of the threshold shows that the optimum was missed.
 _LOWER = 0.05
 # The solver's errors would hide a rise below this multiple of them, across which the model is linear anyway.
 _ABOVE_SOLVER = 100.0
-# The first step of a logarithm is at most this, however large its standard error.
-_LONGEST_FIRST_STEP = 1.0
+# A step of a logarithm is at most this, so that the other parameters can follow it.
+_LONGEST_LOG_STEP = 1.0
 
 
 class Profile:
@@ -88,7 +88,7 @@ class Profile:
 
         inner = 0.0
         width = self._width if self._width < np.inf else abs(self._value) or 1.0
-        outer = min(width / self._value, _LONGEST_FIRST_STEP) if by_logarithm else width
+        outer = min(width / self._value, _LONGEST_LOG_STEP) if by_logarithm else width
         for _ in range(_MOST_STEPS):
             if excess(outer) >= 0:
                 break
@@ -96,6 +96,7 @@ class Profile:
                 return bound
             inner = outer
             outer *= _OVERSHOOT / max(excess(outer) + 1, _OVERSHOOT / _GROWTH)
+            outer = min(outer, inner + _LONGEST_LOG_STEP) if by_logarithm else outer
         else:
             return bound
         while excess(outer) == np.inf and outer - inner > _END_ACCURACY * outer:

@@ -220,7 +220,7 @@ class Fit:
         """A confidence interval, within the bounds. It uses Student's t if the noise was estimated.
 
         By default it is that of the linearised model: a multiple of the standard error on each side, of the
-        value or, if the model is far from linear in a positive parameter, of its logarithm.
+        value or, if the error is large and the model is rather linear in that, of its logarithm.
 
         Args:
             name: The parameter.

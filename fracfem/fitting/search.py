@@ -79,6 +79,14 @@ def search(objective: Objective, start: Values) -> Optimum:
         and (values := _scan(objective, start, together=True))
     ):
         best = _lower(best, _minimise_from(objective, values))
+    # A scan holds the others still, and so misses a valley that leaves a plateau aslant.
+    if (
+        len(start) > 1
+        and np.sqrt(best.cost) <= POOR_MISFIT * objective.data_norm
+        and _is_doubtful(objective, best)
+    ):
+        for edge in _plateau_edges(objective, best.values):
+            best = _lower(best, descend(objective, edge, FREE))
     for _ in range(_MOST_RESCALINGS):
         if (values := correct_scales(objective, best.values, best.may_be_spurious)) is None:
             break
@@ -230,6 +238,21 @@ class _Scan:
             previous = trial
             previous_solves = solves
         return previous
+
+
+def _plateau_edges(objective: Objective, values: Values) -> Iterator[Values]:
+    """For each parameter with next to no effect, the nearest point at which that equals the residuals."""
+    if (origin := objective.attempt(values, Purpose.SCAN)) is None:
+        return
+    for direction in _directions(objective, together=False):
+        for sign in (1, -1):
+            for steps, point in enumerate(_ray(direction, values, sign * _NEAR_DECADES[1::2])):
+                if (trial := objective.attempt(point, Purpose.SCAN)) is None:
+                    break
+                if linalg.norm(trial.residuals - origin.residuals) > np.sqrt(origin.cost):
+                    if steps:
+                        yield point
+                    break
 
 
 def _has_faded(changes: list[float], negligible: float) -> bool:

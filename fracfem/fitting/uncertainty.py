@@ -27,8 +27,15 @@ _NULL_COMPONENT = 0.01
 _SMALL_ERROR = 0.1
 # The model counts as linear in a parameter if a change has the predicted effect to within this fraction.
 _NEARLY_LINEAR = 0.25
-# It must then also be nearer to that than to a model that is linear in the logarithm, by this factor.
-_CLEARLY_NEARER = 3.0
+# It counts as linear in the logarithm once it is this fraction of the way there, as a square root of it is.
+_RATHER_LOGARITHMIC = 1 / 3
+
+
+class Curvature(NamedTuple):
+    """Across a parameter's error: whether the model is far from linear, and rather so in the logarithm."""
+
+    is_strong: bool
+    is_logarithmic: bool
 
 
 class Covariance(NamedTuple):
@@ -181,31 +188,56 @@ class Linearisation:
         root /= linalg.norm(root, axis=0)
         return root.T @ root
 
-    def nonlinear_parameters(self) -> list[str]:
-        """Those with a large error, across which the model is not linear in their value."""
-        return [each.name for each in self._objective.parameters if not self._is_linear_in(each)]
+    def curvatures(self) -> dict[str, Curvature]:
+        """Those of the parameters whose errors are so large that it matters."""
+        return {
+            each.name: self._curvature(each)
+            for each in self._objective.parameters
+            if self.stderr[each.name]
+            > (_SMALL_ERROR if each.is_logarithmic else 1) * abs(self.values[each.name])
+        }
 
-    def _is_linear_in(self, parameter: Parameter) -> bool:
-        objective = self._objective
+    def _curvature(self, parameter: Parameter) -> Curvature:
+        """Move by two standard errors, and see which move the linearised model would read from the curves."""
         name = parameter.name
         value = self.values[name]
         error = self.stderr[name]
-        if error <= (_SMALL_ERROR if parameter.is_logarithmic else 1) * abs(value):
-            return True
-        if error == np.inf:
-            return False
         # Exact data have errors that would be lost in those of the solver.
         reach = max(2 * error, *(abs(side - value) for side in self.differences[name]))
         for change in (reach, -reach):
-            if there := objective.neighbour(self.trial.values, parameter, change, Purpose.CHECKED):
-                effect = objective.effect(self.trial, there)
-                allowed = _NEARLY_LINEAR
-                if parameter.is_logarithmic:
-                    in_logarithm = self.columns[name] * value * np.log1p(change / value)
-                    gap = linalg.norm(effect - in_logarithm) / linalg.norm(self.columns[name] * change)
-                    allowed = min(allowed, gap / _CLEARLY_NEARER)
-                return _mismatch(effect, self.columns[name] * change) <= allowed
-        return False
+            if not parameter.low < value + change < parameter.high:
+                continue
+            if there := self._objective.attempt(self._along_valley(name, change), Purpose.CHECKED):
+                ratio = (
+                    self.response(there.residuals - self.trial.residuals)[list(self.values).index(name)]
+                    / change
+                )
+                if_logarithmic = (
+                    np.log1p(change / value) * value / change if parameter.is_logarithmic else 1.0
+                )
+                fraction = (ratio - 1) / (if_logarithmic - 1) if parameter.is_logarithmic else 0.0
+                return Curvature(abs(ratio - 1) > _NEARLY_LINEAR, fraction > _RATHER_LOGARITHMIC)
+        return Curvature(is_strong=True, is_logarithmic=parameter.is_logarithmic)
+
+    def _along_valley(self, name: str, change: float) -> Values:
+        """The values after this change of one, with which the others go as their correlations say."""
+        scales, root, _ = self.covariance
+        index = list(self.values).index(name)
+        covariances = root @ root[index]
+        moves = dict(
+            zip(
+                self.values, change * (scales / scales[index]) * covariances / covariances[index], strict=True
+            )
+        )
+        values = self.trial.values | {name: self.values[name] + change}
+        for each in self._objective.parameters:
+            if each.name != name and self.stderr[each.name] < np.inf:
+                own = self.values[each.name]
+                moved = own + moves[each.name]
+                if each.is_logarithmic and moved < own:  # It must not reach 0.
+                    moved = own * np.exp(moves[each.name] / own)
+                values[each.name] = each.inside(moved)
+        return values
 
 
 def _mismatch(found: Array, expected: Array) -> float:

@@ -179,3 +179,18 @@ def test_a_quantity_far_below_the_field_is_not_lost_in_the_search():
     assert data.max() < 1e-5
     result = fit(heated(3), data, times, observe=ff.Probe(0.6), weights=data**-2, tol=1e-12)
     assert result.values["diffusivity"] == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_valley_that_leaves_a_plateau_aslant():
+    """From SI defaults the film first looks well mixed, where a lower D alone fits worse."""
+    film = ff.interval([0, 1e-3], 20, comm=SELF)
+
+    def build(D, transfer):
+        return slab(film, diffusivity=D, boundary=ff.Robin(transfer))
+
+    data = (
+        ff.solve(build(1e-11, 5e-8), 1e4 * TIMES, space=ff.Galerkin(2)).observe(ff.Average()) + NOISE[0] / 30
+    )
+    result = fit(build, data, 1e4 * TIMES, observe=ff.Average(), vary={"D": 1, "transfer": 1})
+    assert result.values == pytest.approx({"D": 1e-11, "transfer": 5e-8}, rel=0.03, abs=0)

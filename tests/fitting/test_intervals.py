@@ -67,6 +67,12 @@ def test_the_interval_of_a_coefficient_stays_positive(name):
     assert low * high == pytest.approx(result.values[name] ** 2)
 
 
+def test_an_interval_is_symmetric_where_the_model_is_linear():
+    result = fit(slab(), mass(TIMES, 0.1, 0.2) + NOISE[0], vary=["diffusivity", "absorption"])
+    assert result.stderr["absorption"] > result.values["absorption"] / 3
+    assert np.mean(result.interval("absorption")) == pytest.approx(result.values["absorption"])
+
+
 def test_a_band_is_finite_where_the_curve_is_determined():
     with pytest.warns(UserWarning, match="cannot tell diffusivity and capacity apart"):
         both = fit(slab(), CURVE + NOISE[0], vary=["diffusivity", "capacity"], sigma=0.003)
