@@ -194,11 +194,11 @@ ON_RANKS = """
     import fracfem as ff
 
     thin, thick = ff.unit_interval(30), ff.interval([0, 2], 50)
-    build = lambda D, k: [slab(thin, diffusivity=D), slab(thick, diffusivity=D, absorption=k)]
-    series = lambda t, D, k: np.r_[mass(t, D), mass(t, D, k, 2)]
-    data = series(TIMES, 0.1, 0.3) + NOISE[:2].ravel()
-    result = fit(build, data.reshape(2, -1), vary={"D": 0.12, "k": 0.2}, weights=[1, 4])
-    values, covariance = curve_fit(series, TIMES, data, [0.1, 0.3], np.repeat([2, 1], 15))
+    series = lambda t, D: np.r_[mass(t, D), mass(t, D, LOSS, 2)]
+    data = series(TIMES, 0.1) + NOISE[:2].ravel()
+    problems = [slab(thin, diffusivity=0.12), slab(thick, diffusivity=0.12, absorption=LOSS)]
+    result = fit(problems, data.reshape(2, -1), weights=[1, 4])
+    values, covariance = curve_fit(series, TIMES, data, [0.1], np.repeat([2, 1], 15))
     assert list(result.values.values()) == pytest.approx(values, rel=1e-4)
     assert list(result.stderr.values()) == pytest.approx(np.sqrt(np.diag(covariance)), rel=1e-3)
     assert len(set(thin.comm.allgather(str(result.band(1))))) == 1
@@ -206,6 +206,7 @@ ON_RANKS = """
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_on_several_ranks(ranks):
-    run_code(ranks, ON_RANKS)
+@pytest.mark.parametrize(("ranks", "loss"), [(2, 0.3), (3, 0)])
+def test_on_several_ranks(ranks, loss):
+    """A loss makes the parts of K change by unlike factors."""
+    run_code(ranks, ON_RANKS.replace("LOSS", str(loss)))
