@@ -74,7 +74,7 @@ class FittedModel:
         return list(map(self._fitted, found))
 
     def curves_with_errors(self, curves: Sequence[Curve]) -> tuple[list[Array], list[Array]]:
-        """The curves and their standard errors `√(gᵀ C g)` (theory, eq. 9.2)."""
+        """The curves and their standard errors `√(gᵀ C g)` (theory, eq. 10.2)."""
         values = self.trial.values
         with self._rebuilding():
             # The data's own times come too, to show that the problems are still those of the fit.

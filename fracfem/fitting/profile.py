@@ -1,4 +1,4 @@
-"""Intervals from the profile of the sum of squares (theory, eq. 9.3)."""
+"""Intervals from the profile of the sum of squares (theory, eq. 10.3)."""
 
 from functools import cache
 

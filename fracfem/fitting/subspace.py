@@ -1,4 +1,4 @@
-"""Galerkin's projection of a system onto vectors that were made for other systems (theory, eq. 9.1).
+"""Galerkin's projection of a system onto vectors that were made for other systems (theory, eq. 10.1).
 
 A Krylov basis is exact only for multiples of its own K. But it also holds most of the solution for a K whose
 parts have changed by unlike factors. The projection costs no solve, and has no estimate of its error, so it

@@ -1,4 +1,4 @@
-"""A rough solution of degree 2 that factorises only matrices of degree 1 (theory, section 9).
+"""A rough solution of degree 2 that factorises only matrices of degree 1 (theory, section 10).
 
 On a large plane mesh, a run of degree 2 costs several whole fits of degree 1. Most such meshes are far finer
 than the data need, and a rough estimate of their error is enough to show that.

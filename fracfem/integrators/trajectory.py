@@ -53,6 +53,11 @@ class Expansion(Trajectory):
         self._times = np.zeros(0) if times is None else np.unique(times)
         self._table = coefficients(self._times) if times is not None else None
 
+    @property
+    def vectors(self) -> Array:
+        """A copy of them, as rows."""
+        return np.vstack(self._blocks)
+
     def _coefficients_at(self, times: Array) -> Array:
         if self._table is not None:
             rows = np.minimum(np.searchsorted(self._times, times), len(self._times) - 1)

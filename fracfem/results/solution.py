@@ -254,7 +254,7 @@ class Solution:
         comm = self._run.comm
         with collective(comm):  # Rank 0 alone may have axes.
             frame = charts.Frame(xlabel, ylabel, xscale, yscale, ax).for_times(self.times)
-        curves = tables.observed(quantities, self.observe)
+        curves = tables.observed(charts.labelled(quantities), self.observe)
         if not curves:
             raise ValueError("quantities must hold at least one quantity.")
         return charts.deliver(comm, path, lambda: charts.draw_curves(frame, self.times, curves))

@@ -27,7 +27,9 @@ def prolongation(V: fem.FunctionSpace, free: NDArray) -> PETSc.Mat | None:
     hats[np.abs(hats) < _ROUNDED_ZERO] = 0
     cell_dofs = V.dofmap.list
     vertex_dofs = cell_dofs[:, : linear.dim]  # A cell lists the dofs of its vertices first.
-    free_vertices = np.intersect1d(free, vertex_dofs)
+    is_vertex = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=bool)
+    is_vertex[vertex_dofs] = True
+    free_vertices = free[is_vertex[free]]
     if comm.allreduce(len(free_vertices)) == 0:
         return None
 
