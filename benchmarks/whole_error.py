@@ -73,7 +73,7 @@ def compare(name, initial, times, kernel, poles, space_tols, sides, most_unknown
             partial(ff.solve, problem(initial), times, space_tol=space_tol),
             partial(ff.solve, solution.problem, times, space=ff.Galerkin(degree), tol=space_tol / 100),
             repeats=3,
-            at_most=15,
+            at_most=5,
         )
 
 

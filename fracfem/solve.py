@@ -2,7 +2,7 @@
 
 import os
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fracfem import arrays, checks, diagnostics
-from fracfem.adaptivity.estimate import DiscreteSolution, SpaceErrorEstimator
+from fracfem.adaptivity.discrete import DiscreteSolution
+from fracfem.adaptivity.estimate import SpaceErrorEstimator
+from fracfem.adaptivity.features import warn_of_missed_features
 from fracfem.adaptivity.loop import Adaptation, checked_goals, degree_for, tol_for
-from fracfem.adaptivity.resolution import warn_if_unresolved
+from fracfem.adaptivity.resolution import warn_if_unresolved, warn_of_interface_layer
+from fracfem.adaptivity.time_error import solve_for_goals, with_error_of_goals
 from fracfem.adaptivity.transfer import moved_quantity
 from fracfem.checks import Array
 from fracfem.forms.system import FormSystem
@@ -35,6 +38,8 @@ type PathLike = str | os.PathLike[str]
 
 # This is far below the error in space of any usual mesh, and costs only tens of solves.
 _DEFAULT_TOL = 1e-8
+# With goals the field is first solved to this fraction of `tol`, which mostly saves a second run.
+_FIRST_FOR_GOALS = 0.01
 
 
 def solve(
@@ -57,11 +62,11 @@ def solve(
         space: The method in space. With None it is `Galerkin()`, or has the degree that suits `space_tol`.
             A `FormProblem` has its own space, and takes neither.
         method: The method in time. With None, the default for the problem is used (docs/methods.md).
-        tol: The relative L² error in time at each of `times`. The default method meets it, or warns.
-            A method given by its steps ignores it. With None it is 1e-8, or follows `space_tol`.
+        tol: The relative error in time at each of `times`, in L² or of the `goals`. The default method meets
+            it, or warns. One given by its steps ignores it. With None it is 1e-8, or follows `space_tol`.
         space_tol: The relative L² error in space at each of `times`. The mesh is refined until it is met,
             or warns at a limit (docs/space.md). With None, the error in space is the given mesh's.
-        goals: Quantities whose relative errors `space_tol` bounds, in place of the field's.
+        goals: Quantities whose relative errors `tol` and `space_tol` bound, in place of the field's.
         petsc_options: Options that override the linear solver, such as `{"pc_type": "lu"}`.
         checkpoint: A `Checkpoint` or its path, which lets a stepper resume after a failure.
 
@@ -83,12 +88,37 @@ def solve(
                 "solve solution.problem with the checkpoint."
             )
         return _adapted(adaptable(problem), given, space, method, tol, space_tol, goals, petsc_options)
-    if goals is not None:
-        raise ValueError("goals needs space_tol, the relative error that they are to meet.")
     tol = _DEFAULT_TOL if tol is None else tol
+    if goals is not None:
+        if checkpoint is not None:
+            raise ValueError(
+                "checkpoint cannot go with goals, which may take several runs. Give a smaller tol."
+            )
+        return _for_goals(problem, given, space, method, tol, goals, petsc_options)
     job = Job(problem, given, space, method, tol, petsc_options, checkpoint)
     job.warn_of_coarse_mesh()
-    return job.solve()
+    return job.checked(job.compute())
+
+
+def _for_goals(
+    problem: Problem | FormProblem,
+    times: Array,
+    space: SpaceMethod | None,
+    method: Method | None,
+    tol: float,
+    goals: Sequence[Quantity],
+    petsc_options: Mapping[str, Any] | None,
+) -> Solution:
+    goals = checked_goals(goals, takes_forms=isinstance(problem, FormProblem))
+    job = Job(problem, times, space, method, tol, petsc_options)
+    job.warn_of_coarse_mesh()
+    for goal in goals:  # What cannot be observed is refused before the run.
+        with diagnostics.collecting():
+            job.run.observer(goal)
+    tol = job.integrator.tol
+    found = solve_for_goals(job.compute_to, goals, tol, tol * _FIRST_FOR_GOALS)
+    found.warn_if_missed(goals, tol)
+    return job.checked(with_error_of_goals(found))
 
 
 def _adapted(
@@ -106,18 +136,26 @@ def _adapted(
     space_tol = checks.number("space_tol", space_tol, above=0, below=1)
     wanted: Sequence[Quantity | None] = [None] if goals is None else checked_goals(goals)
     space = degree_for(space_tol, problem.domain.mesh.topology.dim) if space is None else space
-    tol = tol_for(space_tol, tol, has_goals=goals is not None)
     solver = partial(compute, method, petsc_options)
-    adaptation = Adaptation(solver, problem, np.unique(times), space, tol, space_tol, wanted)
+    first_tol = tol_for(space_tol, tol, has_goals=goals is not None)
+    adaptation = Adaptation(solver, problem, np.unique(times), space, first_tol, space_tol, wanted)
     final = adaptation.run()
-    run, trajectory, stats = final.solution
+    found = final.found
+    quantities = [moved_quantity(final.mesh, goal) for goal in wanted if goal is not None]
+    if quantities and tol is not None and found.error > tol:
+        with diagnostics.collecting():  # The loop has given them.
+            again = partial(solver, found.solution.run.problem, adaptation.times, space)
+            found = solve_for_goals(again, quantities, tol, found.field_tol)
+        found.warn_if_missed(quantities, tol)
+    discrete = with_error_of_goals(found) if quantities else found.solution
+    run, trajectory, stats = discrete
     stats = replace(
         stats,
         space_error_estimate=float(final.errors.max()),
         meshes=adaptation.meshes,
         total_seconds=time.perf_counter() - started,
     )
-    estimator = SpaceErrorEstimator(solver, final.solution, adaptation.tol)
+    estimator = SpaceErrorEstimator(solver, found.solution, adaptation.tol)
     if goals is None:
         estimator.of_field = final.errors[0]
     return Solution(run, times, trajectory, stats, estimator, partial(moved_quantity, final.mesh))
@@ -196,6 +234,7 @@ def _snapshots(
                 )
             with run.record.restored():
                 state = next(states)
+                job.warn_of_interface_layer(np.array([t]), {t: state}.__getitem__)
             snapshot = Snapshot(run, t, state)
             if writer:
                 writer.write(snapshot.u)
@@ -243,6 +282,7 @@ class Job:
             checkpoint = Checkpoint(checkpoint)
         system = _system_of(problem, space, petsc_options or {})
         self._given = times
+        self._may_have_layer = False
         self.work = system.policy.work
         self.run: RunContext = RunContext(system, np.unique(times))
         self.integrator = integrator(system, method, self.run.times, tol, checkpoint)
@@ -256,15 +296,32 @@ class Job:
     def compute(self) -> DiscreteSolution:
         return self._with_stats(self.integrator.solve())
 
+    def compute_to(self, tol: float) -> DiscreteSolution:
+        """Another run of the same system, to another tolerance."""
+        return self._with_stats(replace(self.integrator, tol=tol).solve())
+
     def solution(self, outcome: Outcome) -> Solution:
         """The outcome may come from elsewhere than this job's integrator, as from the basis of a fit."""
-        discrete = self._with_stats(outcome)
+        return self._solution(self._with_stats(outcome))
+
+    def checked(self, discrete: DiscreteSolution) -> Solution:
+        """With the warning of a coarse mesh that needs the states."""
+        self.warn_of_interface_layer(self.run.times, partial(self.run.state, discrete.trajectory))
+        return self._solution(discrete)
+
+    def _solution(self, discrete: DiscreteSolution) -> Solution:
         estimator = SpaceErrorEstimator(self._solver, discrete, self.integrator.tol)
         return Solution(self.run, self._given, discrete.trajectory, discrete.stats, estimator)
 
     def warn_of_coarse_mesh(self) -> None:
-        if isinstance(self.run.system, System):
-            warn_if_unresolved(self.run.system, self._given)
+        system = self.run.system
+        if isinstance(system, System):
+            warn_of_missed_features(system.problem, system.method.degree, float(self.run.times[-1]))
+            self._may_have_layer = warn_if_unresolved(system, self._given)
+
+    def warn_of_interface_layer(self, times: Array, state_at: Callable[[float], Array]) -> None:
+        if self._may_have_layer:
+            self._may_have_layer = warn_of_interface_layer(self.run.system, times, state_at)
 
     def data_have_changed(self, start: float, end: float) -> bool:
         """Whether the user has changed data that the equation holds from `start` to `end`."""

@@ -72,6 +72,9 @@ class Cellwise:
         """`∫ (u − Π u)²` over each cell, where Π projects onto the polynomials of this degree."""
         return self.squares(values @ _remainder(*self._rule, degree))
 
+    def inner(self, first: Array, second: Array) -> float:
+        return self.total(np.einsum("cq,cq,cq->c", first, second, self._weights))
+
     def norm(self, values: Array) -> float:
         return float(np.sqrt(self.total(self.squares(values))))
 

@@ -1,6 +1,5 @@
 """The error in space, from solutions of higher degrees on the same mesh (theory, eq. 7.1 to 7.3)."""
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,25 +8,21 @@ from numpy.typing import NDArray
 
 from fracfem import diagnostics
 from fracfem.adaptivity.cellwise import Cellwise
-from fracfem.adaptivity.singularities import undefined
+from fracfem.adaptivity.convergence import LEAST_TAIL, measured_exponents, tail_factors
+from fracfem.adaptivity.discrete import DiscreteSolution, Solver
+from fracfem.adaptivity.singularities import singular_points, undefined
 from fracfem.checks import Array
-from fracfem.integrators.interface import DECAYED, Equation
-from fracfem.integrators.trajectory import Trajectory
+from fracfem.diagnostics import Topic
+from fracfem.integrators.interface import DECAYED
 from fracfem.model.form_problem import adaptable
 from fracfem.model.problem import Problem, data_of, is_linear_and_separable
-from fracfem.model.quantities import Quantity
+from fracfem.model.quantities import Probe, Quantity
 from fracfem.parallel import reduce
-from fracfem.results.functional import evaluate
-from fracfem.results.run_context import RunContext
-from fracfem.results.solution import Stats
-from fracfem.space.elements import Galerkin, SpaceMethod
-from fracfem.space.system import System
+from fracfem.results.functional import Reading
+from fracfem.space.elements import Galerkin
 
 # At a point mass or an unresolved layer, one more degree reveals only 55 to 75% of the error.
 _MARGIN = 1.8
-# The change from p + 1 to p + 2, times this, stands for all later changes. That is exact if each is 2/3 of
-# the one before (theory, eq. 7.2).
-_TAIL = 2.0
 # A local error has small means over the cells. It is a pollution error, made elsewhere, if those means hold
 # more than this fraction of its square (theory, eq. 7.3).
 _POLLUTION = 0.25
@@ -41,8 +36,12 @@ _GROSS = 0.5
 _HIGHEST_DEGREE = {1: 12, 2: 6, 3: 0}
 # Differences below this fraction of the largest state are rounding.
 _ROUNDING = 1e-14
-# The solves leave about this many times that rounding in the terms of a functional.
-_AMPLIFICATION = 100
+# A gross error that falls with a smaller exponent than this cannot be extrapolated.
+_TOO_SLOW = 0.2
+# Noise below this fraction of the difference of two degrees does not blur it.
+_FAR_BELOW = 0.02
+# `space_error` says so if rounding may exceed this, and is not far below the estimate.
+_FELT_ROUNDING = 1e-6
 # The errors in space that are sought are this many times the tolerance in time.
 _SPACE_OVER_TIME = 100
 # `space_error` solves to this tolerance in time, so that the error in time does not blur its comparison.
@@ -55,46 +54,63 @@ def carries_errors(problem: Problem) -> bool:
     return travels or not is_linear_and_separable(problem)
 
 
-class DiscreteSolution(NamedTuple):
-    """A solution on one mesh, at one degree."""
-
-    run: RunContext[System]
-    trajectory: Trajectory
-    stats: Stats
-
-    def nodal(self, t: float) -> Array:
-        return self.run.system.nodal_values(self.run.state(self.trajectory, t), t)
-
-    def observe(self, quantity: Quantity, times: Array) -> Array:
-        return self.run.observe(quantity, self.trajectory, times)
-
-
-# Solves a problem for some times, in a space and to a tolerance in time.
-type Solver = Callable[[Problem, Array, SpaceMethod, float], DiscreteSolution]
-
-
 class SpaceErrors(NamedTuple):
-    """By time: the relative error, the size that it is relative to, and whether a higher degree is needed."""
+    """By time. The errors are relative.
+
+    Attributes:
+        relative: The estimated error in space.
+        noise: The error in time and by rounding, which no refinement lessens.
+        rounding: The part of that due to rounding.
+        is_significant: Whether the degrees differ by more than their noise.
+        exponents: s, if they converge as slowly as `p^−s` does at a strong singularity, or else infinity.
+        is_unsettled: Whether a higher degree is needed.
+    """
 
     relative: Array
-    sizes: Array
+    noise: Array
+    rounding: Array
+    is_significant: NDArray[np.bool_]
+    exponents: Array
     is_unsettled: NDArray[np.bool_]
 
 
 class DegreeHierarchy:
-    """A solution of degree p, and those of p + 1, perhaps p + 2 and more, that measure its error."""
+    """A solution of degree p, and those of p + 1, perhaps p + 2 and more, that measure its error.
 
-    def __init__(self, solver: Solver, own: DiscreteSolution, tol: float, times: Array | None = None) -> None:
-        """The higher degrees are solved to `tol`, and for `times` if those are more than its own."""
+    Attributes:
+        misses: What the higher degrees have said of missing their tolerance in time.
+        most_exponent: A bound on the exponent of convergence, if a coarser mesh has shown a singularity.
+        missed_by: The largest error of their fields then.
+    """
+
+    def __init__(
+        self,
+        solver: Solver,
+        own: DiscreteSolution,
+        tol: float,
+        times: Array | None = None,
+        has_one_degree: bool = False,
+    ) -> None:
+        """The higher degrees are solved to `tol`, and for `times` if those are more than its own.
+
+        With `has_one_degree`, the caller will `add_second_degree` before it trusts a small estimate.
+        """
         self._solver = solver
         self._tol = tol
         self._times = own.run.times if times is None else times
         self.own = own
         self.times = own.run.times
         self.higher = list[DiscreteSolution]()
+        self._readings: dict[int, tuple[Quantity, list[Reading]]] = {}
+        self.misses = list[diagnostics.Diagnostic]()
+        self.missed_by = 0.0
+        self.most_exponent = np.inf
         self.raise_degree()
         # In an interval or a box, symmetry can make one more degree add nothing.
-        if own.run.system.V.mesh.topology.cell_type.name not in ("triangle", "tetrahedron"):
+        if (
+            own.run.system.V.mesh.topology.cell_type.name not in ("triangle", "tetrahedron")
+            and not has_one_degree
+        ):
             self.raise_degree()
 
     def raise_degree(self) -> bool:
@@ -108,8 +124,11 @@ class DegreeHierarchy:
             return False
         if len(self.higher) >= 2 and degree > _HIGHEST_DEGREE[dim]:
             return False
-        with diagnostics.collecting():  # They are those of the solution itself.
+        with diagnostics.collecting() as caught:  # The others are those of the solution itself.
             self.higher.append(self._solver(system.problem, self._times, Galerkin(degree), self._tol))
+        self.misses += [each for each in caught if each.topic is Topic.MISSED_TOL]
+        if self.misses and np.isfinite(error := self.higher[-1].stats.error_estimate or 0.0):
+            self.missed_by = max(self.missed_by, error)
         self.cells = Cellwise(self.higher[-1].run.system)
         self.has_pollution_error = np.zeros(0, dtype=bool)
         return True
@@ -126,11 +145,18 @@ class DegreeHierarchy:
         rows = []
         cells = self.cells
         for t in self.times:
-            own, *between, best = (self.values(each, t) for each in self._compared)
-            tail = cells.norm(best - between[0]) if between else 0.0
-            local = cells.total(cells.squares_above(best - own, 0))
-            rows.append([cells.norm(best - own), tail, cells.norm(best), local])
-        change, tail, sizes, local = np.array(rows).T
+            own, *between, best = (self.values(each, t) for each in [self.own, *self.higher[-3:]])
+            error = best - own
+            tail = 0.0
+            ratio = 0.0
+            if between:
+                last = best - between[-1]
+                before = between[-1] - [own, *between][-2]
+                tail = cells.norm(last)
+                ratio = cells.inner(last, before) / (cells.norm(before) ** 2 or 1.0)
+            local = cells.total(cells.squares_above(error, 0))
+            rows.append([cells.norm(error), tail, ratio, cells.norm(best), local])
+        change, tail, ratios, sizes, local = np.array(rows).T
         self.has_pollution_error = local < (1 - _POLLUTION) * change**2
         peak = max(sizes[self.times > 0].max(initial=0), self._initial_mean * np.sqrt(self._volume))
         # Rounding must stay below the errors that are sought.
@@ -139,43 +165,91 @@ class DegreeHierarchy:
             if carries_errors(self.own.run.system.problem)
             else _ROUNDING / (_SPACE_OVER_TIME * self._tol)
         )
-        return self._errors(change, tail, np.maximum(sizes, min(least, DECAYED) * peak))
+        exponents = self._exponents(ratios) if len(self.higher) > 1 else np.full(len(tail), np.inf)
+        remainder = tail_factors(self._degrees, exponents) * tail
+        return self._errors(change, tail, remainder, exponents, np.maximum(sizes, min(least, DECAYED) * peak))
 
-    def of_quantity(self, quantity: Quantity) -> SpaceErrors:
-        with diagnostics.collecting():  # `observe` gives them.
-            own, *between, best = (each.observe(quantity, self.times) for each in self._compared)
-            perturbed = self._with_rounding_errors(quantity)
-        change = np.abs(best - own)
-        tail = np.abs(best - between[0]) if between else 0 * best
-        sizes = np.maximum(np.abs(best), DECAYED * np.abs(np.nan_to_num(best)).max())
-        is_rounding = change + tail <= np.abs(perturbed - best)
-        return self._errors(change, tail, np.where(is_rounding, np.inf, sizes))
+    def of_quantity(self, quantity: Quantity, tol: float, own: Reading | None = None) -> SpaceErrors:
+        """Noise above `tol` is corrected, unless the degrees differ by far more. `own` is this degree's."""
+        # The quantity is kept beside its readings, so that no other can take its id.
+        readings = self._readings.setdefault(id(quantity), (quantity, [own or self.own.read(quantity)]))[1]
+        readings += [solution.read(quantity) for solution in self.higher[len(readings) - 1 :]]
+        compared = self._at_own_times(readings)
+        change = np.abs(compared[-1].values - compared[0].values)
+        noise = np.max([reading.errors for reading in compared], axis=0)
+        if (noise > np.maximum(tol * compared[-1].sizes, _FAR_BELOW * change)).any():
+            pairs = zip([self.own, *self.higher], readings, strict=True)
+            readings[:] = [solution.corrected(quantity, reading, tol) for solution, reading in pairs]
+        # At a kink the error falls like 1/p, but by fits and starts, from which no exponent can be measured.
+        return self._errors_of(self._at_own_times(readings), 1.0 if self.may_read_kink(quantity) else 0.0)
+
+    def may_read_kink(self, quantity: Quantity) -> bool:
+        """Whether it is a probe in an interval that has a point mass."""
+        problem = self.own.run.problem
+        is_probe = isinstance(quantity, Probe) and problem.domain.mesh.topology.dim == 1
+        return is_probe and len(singular_points(problem)) > 0
+
+    def _at_own_times(self, readings: list[Reading]) -> list[Reading]:
+        own, *higher = readings
+        rows = np.searchsorted(self._times, self.times)
+        higher = [reading.at(rows) for reading in higher]
+        if not self.own.trajectory.has_errors:  # Their steps are as good as those of degree p.
+            higher = [reading._replace(errors=own.errors) for reading in higher]
+        return [own, *higher]
+
+    def reading(self, quantity: Quantity) -> Reading:
+        """That of degree p, as `of_quantity` has left it."""
+        return self._readings[id(quantity)][1][0]
+
+    def _errors_of(self, readings: list[Reading], least_exponent: float) -> SpaceErrors:
+        own = readings[0]
+        best = readings[-1]
+        values = np.nan_to_num([reading.values for reading in readings])  # (degree, time)
+        change = np.abs(values[-1] - values[0])
+        tail = np.abs(values[-1] - values[-2]) * (len(readings) > 2)
+        noise = own.errors + best.errors
+        is_significant = change + tail > noise
+        sizes = np.where(is_significant, best.sizes, own.sizes)
+        sizes[(own.is_zero & best.is_zero) | np.isnan(own.values + best.values)] = np.inf
+        exponents = np.full(len(change), np.inf)
+        remainder = LEAST_TAIL * tail
+        if len(readings) > 2:
+            # A conductance that falls towards its limit is extrapolated as a resistance, which cannot pass 0.
+            is_falling = (values[-1] * values[-3] > 0) & (np.abs(values[-1]) < np.abs(values[-2]))
+            is_falling &= np.abs(values[-1]) >= best.sizes
+            rising = np.where(is_falling, 1 / np.where(is_falling, values[-3:], 1), values[-3:])
+            before, last = np.diff(rising, axis=0)
+            is_clear = np.abs(np.diff(values[-3:], axis=0)).min(axis=0) > noise
+            ratios = np.divide(last, before, out=np.zeros(len(last)), where=is_clear)
+            exponents = np.maximum(self._exponents(ratios), least_exponent)
+            remainder = tail_factors(self._degrees, exponents) * tail
+            remainder *= np.where(is_falling & np.isfinite(exponents), np.abs(values[0] * rising[1]), 1)
+        errors = self._errors(change, tail, remainder, exponents, sizes)
+        return errors._replace(
+            noise=np.nan_to_num(own.errors / sizes),
+            rounding=np.nan_to_num(own.rounding / sizes),
+            is_significant=is_significant,
+            is_unsettled=errors.is_unsettled & is_significant,
+        )
 
     @property
-    def _compared(self) -> list[DiscreteSolution]:
-        return [self.own, *self.higher[-2:]]
+    def _degrees(self) -> list[int]:
+        return [each.run.system.method.degree for each in [self.own, *self.higher][-3:]]
 
-    def _with_rounding_errors(self, quantity: Quantity) -> Array:
-        """The quantity at the highest degree, with the largest rounding error in each functional."""
-        run, trajectory, _ = self.higher[-1]
-        system = run.system
+    def _exponents(self, ratios: Array) -> Array:
+        return np.minimum(measured_exponents(self._degrees, ratios), self.most_exponent)
 
-        def perturbed(weights: Array, times: Array) -> Array:
-            sizes = np.abs(weights[system.free])
-            terms = np.abs(trajectory.pair(sizes, times))
-            initial_terms = self._initial_mean * reduce(system.comm, sizes.sum())
-            rounding = _ROUNDING * (_AMPLIFICATION * terms + initial_terms)
-            return evaluate(system, trajectory, weights, times) + rounding
-
-        observer = run.observer(quantity)
-        values = observer.functionals(perturbed, self.times)
-        return observer.combine(values, trajectory, self.times, Equation(system.derivative))
-
-    def _errors(self, change: Array, tail: Array, sizes: Array) -> SpaceErrors:
-        absolute = change + _TAIL * tail if len(self.higher) > 1 else _MARGIN * change
-        sizes = np.maximum(sizes, 1e-150)
-        relative = absolute / sizes
-        return SpaceErrors(relative, sizes, relative > np.where(_TAIL * tail > change, _LARGE, _GROSS))
+    def _errors(
+        self, change: Array, tail: Array, remainder: Array, exponents: Array, sizes: Array
+    ) -> SpaceErrors:
+        """From the changes up to the highest degree and in its last step, and what is left beyond it."""
+        absolute = change + remainder if len(self.higher) > 1 else _MARGIN * change
+        relative = absolute / np.maximum(sizes, 1e-150)
+        is_unsettled = np.isfinite(exponents) | (
+            relative > np.where(LEAST_TAIL * tail > change, _LARGE, _GROSS)
+        )
+        zero = np.zeros(len(change))
+        return SpaceErrors(relative, zero, zero, zero == 0, exponents, is_unsettled)
 
     @cached_property
     def _volume(self) -> float:
@@ -212,20 +286,31 @@ class SpaceErrorEstimator:
             is_undefined = undefined(run.system, quantity, run.times)[0]
             if is_undefined.all():
                 return np.full(len(run.times), np.inf)
-            hierarchy = self._hierarchy
-            if quantity is None:
-                errors = hierarchy.of_field()
-                if hierarchy.has_pollution_error.any() and hierarchy.add_second_degree():
-                    errors = hierarchy.of_field()
-            else:
-                hierarchy.add_second_degree()
-                errors = hierarchy.of_quantity(quantity)
-                while errors.is_unsettled[~is_undefined].any() and hierarchy.raise_degree():
-                    errors = hierarchy.of_quantity(quantity)
-        relative = np.where(is_undefined, np.inf, errors.relative)
+            errors = self._of_field() if quantity is None else self._of_quantity(quantity, ~is_undefined)
+        relative = np.where(is_undefined, np.inf, errors.relative + errors.rounding)
+        _warn_if_unreliable(quantity or "the field", errors, run.times, ~is_undefined)
         if quantity is None:
             self.of_field = relative
         return relative
+
+    def _of_field(self) -> SpaceErrors:
+        hierarchy = self._hierarchy
+        errors = hierarchy.of_field()
+        if hierarchy.has_pollution_error.any() and hierarchy.add_second_degree():
+            errors = hierarchy.of_field()
+        return errors
+
+    def _of_quantity(self, quantity: Quantity, is_defined: NDArray[np.bool_]) -> SpaceErrors:
+        hierarchy = self._hierarchy
+        hierarchy.add_second_degree()
+        if (
+            hierarchy.may_read_kink(quantity) and len(hierarchy.higher) == 2
+        ):  # Two may show none of its error.
+            hierarchy.raise_degree()
+        errors = hierarchy.of_quantity(quantity, _SHARP_TOL)
+        while errors.is_unsettled[is_defined].any() and hierarchy.raise_degree():
+            errors = hierarchy.of_quantity(quantity, _SHARP_TOL)
+        return errors
 
     @cached_property
     def _hierarchy(self) -> DegreeHierarchy:
@@ -238,3 +323,22 @@ class SpaceErrorEstimator:
             with diagnostics.collecting():
                 own = self._solver(system.problem, own.run.times, system.method, tol)
         return DegreeHierarchy(self._solver, own, tol)
+
+
+def _warn_if_unreliable(
+    what: object, errors: SpaceErrors, times: Array, is_defined: NDArray[np.bool_]
+) -> None:
+    if (is_unbounded := is_defined & (errors.exponents < _TOO_SLOW) & (errors.relative > _GROSS)).any():
+        diagnostics.warn(
+            f"The error in space of {what} at t = {times[is_unbounded][0]:g} may be far above its estimate, "
+            "since higher degrees gain too little, as at a corner between materials of a high contrast. "
+            "Grade the mesh towards such points, or give space_tol."
+        )
+    elif (
+        is_rounded := is_defined
+        & (errors.rounding > np.maximum(_FAR_BELOW * errors.relative, _FELT_ROUNDING))
+    ).any():
+        diagnostics.warn(
+            f"At t = {times[is_rounded][0]:g} the error of {what} may be that of rounding, which the "
+            "estimate includes. A finer mesh will not lessen it. Measure u from its ambient value."
+        )

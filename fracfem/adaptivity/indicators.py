@@ -21,6 +21,8 @@ _TIMES_PER_SHIFT = 3
 _OVER_BEST = 2.0
 # A dual solution only ranks the cells.
 _DUAL_RTOL = 1e-8
+# The values of z t that are tried. A goal of exp(−n) times the data has its saddle point at about n.
+_SADDLE_POINTS = (2.0, 6.0, 16.0)
 # An error that travels was made earlier, so the solution is also examined at these fractions of a time.
 PAST_FRACTIONS = np.r_[1 / 64, 1 / 16, np.arange(1, 9) / 8]
 
@@ -81,22 +83,55 @@ class ErrorIndicators:
 
     def _of_quantity(self, quantity: Quantity, t: float) -> Array:
         observer = self._best.run.observer(quantity)
-        return self._dual_weighted(observer.weights(t), t, observer.dual_lifting)
+        at_time = self._dual_weighted(observer.weights(t), t, observer.dual_lifting)
+        if t == 0 or carries_errors(self._system.problem):
+            return at_time
+        return self._normalised(at_time + self._along_way(observer.weights(t)[0], observer.dual_lifting, t))
+
+    def _along_way(self, functional: Array, lifting: Array | float, t: float) -> Array | float:
+        """For a goal far from the data, eq. 7.4 with the transforms of u and z at their saddle point.
+
+        Such a goal is made of u at all earlier times, on its way there. That is told by a product which falls
+        faster in z than `exp(z t)` grows. It is 0 for any other goal.
+        """
+        system = self._system
+        found: list[Array] = []
+        least = np.inf
+        for multiple in _SADDLE_POINTS:
+            shift = self._symbol(t / multiple)
+            solver = system.solver(2, _DUAL_RTOL).prepare(shift, system.stiffness_at(t))
+            state = solver.solve(shift * (system.mass @ system.initial) + system.load.at(t))
+            dual = np.zeros_like(functional) + lifting
+            dual[system.free] += solver.solve(functional[system.free])
+            products = self._energies(shift) * np.sqrt(
+                self._missed(dual) * self._missed(system.nodal_values(state, t))
+            )
+            if (size := np.exp(multiple) * self._cells.total(products)) >= least:
+                break
+            least = size
+            found.append(products)
+        return self._normalised(found[-1]) if len(found) > 1 else 0.0
+
+    def _energies(self, shift: float) -> Array:
+        """The energy of the finest oscillation in each cell, over its square."""
+        system = self._system
+        stiffness = shift + by_cell(system, rates(system, 0.0)).min(axis=1)
+        return np.ravel(system.medium.central_capacity()) * stiffness
+
+    def _missed(self, nodal: Array) -> Array:
+        return self._cells.squares_above(self._cells.values(self._system, nodal), self._degree)
 
     def _dual_weighted(self, functionals: Sequence[Array], t: float, lifting: Array | float = 0.0) -> Array:
         """What degree p misses of u in each cell, times what it misses of the dual solution, in energy."""
         system = self._system
         fractions = []
         _, shift, _, solver = self._dual_solver(t)
-        stiffness = shift + by_cell(system, rates(system, 0.0)).min(axis=1)
-        capacity = np.ravel(system.medium.central_capacity())
+        energies = self._energies(shift)
         for functional in functionals:
             dual = np.zeros_like(functional) + lifting
             dual[system.free] += solver.solve(functional[system.free])
-            missed = self._cells.squares_above(self._cells.values(system, dual), self._degree)
-            fractions.append(
-                self._normalised(capacity * stiffness * np.sqrt(missed * self._approximation_error(t)))
-            )
+            products = energies * np.sqrt(self._missed(dual) * self._approximation_error(t))
+            fractions.append(self._normalised(products))
         if carries_errors(system.problem):
             fractions.append(self._past_approximation_error(t))
         return self._normalised(np.sum(fractions, axis=0))

@@ -15,6 +15,8 @@ from fracfem.space.system import System
 
 # Points this close, as a fraction of the domain's diameter, are the same.
 _SAME_PLACE = 1e-12
+# A curve that bends by less than this angle at a point stands for a smooth one.
+_SHARP_BEND = np.pi / 6
 
 
 def _persistent_measures(problem: Problem) -> list[Measure]:
@@ -29,6 +31,20 @@ def _persistent_measures(problem: Problem) -> list[Measure]:
 def singular_points(problem: Problem) -> Array:
     points = [each.point for each in _persistent_measures(problem) if isinstance(each, PointDelta)]
     return np.array([embedded("point", [each], problem.domain.mesh)[0] for each in points]).reshape(-1, 3)
+
+
+def curve_corners(problem: Problem) -> Array:
+    """The ends and the sharp bends of curves in 2D, where the gradient of u is infinite."""
+    mesh = problem.domain.mesh
+    found = [np.zeros((0, 3))]
+    for curve in _persistent_measures(problem) if mesh.topology.dim == 2 else []:
+        if isinstance(curve, CurveDelta):
+            points = corners_of("points", curve, mesh)
+            steps = np.diff(points, axis=0)
+            steps /= np.maximum(np.linalg.norm(steps, axis=1), np.finfo(float).tiny)[:, None]
+            is_sharp = (steps[:-1] * steps[1:]).sum(axis=1) < np.cos(_SHARP_BEND)
+            found.append(points[np.r_[True, is_sharp, True]])
+    return np.concatenate(found)
 
 
 def undefined(system: System, quantity: Quantity | None, times: Array) -> tuple[NDArray[np.bool_], str]:

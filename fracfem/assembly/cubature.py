@@ -2,7 +2,8 @@
 
 A simplex on which f is close to a polynomial gets a Gauss rule. Any other is cut where f jumps along its
 edges, which is exact for a flat interface. If the parts are still rough, it is halved and tried again,
-and so are its neighbours, into which a corner or a bulge may reach unseen.
+and so are its neighbours, into which a corner or a bulge may reach unseen. Before that, dense samples look
+for features between the points of the rule, and a simplex that holds one starts out in small parts.
 """
 
 from functools import cache
@@ -19,6 +20,7 @@ from scipy.spatial import KDTree
 
 from fracfem.assembly.density import Density
 from fracfem.assembly.fields import call, require_finite
+from fracfem.assembly.scan import SAMPLES, DenseSamples, dense_points, dense_samples, physical
 from fracfem.assembly.simplices import Simplices, joined
 from fracfem.assembly.supports import SIMPLEX, Support
 from fracfem.assembly.vectors import Accumulator
@@ -57,6 +59,16 @@ _MOST_HALVINGS = 30
 # give ties, which rounding would break by the partition.
 _NEIGHBOUR_RADII = 1.37
 
+# A function of time is scanned again at every step, so it gets this fraction of the dense samples.
+_SCAN_AT_EVERY_STEP = 1 / 16
+# The rule has missed a feature if the dense samples have this many times the misfit of its own.
+_MISSED_MISFIT = 10.0
+# A bump that is this fraction of the misfit beyond the values at the vertices could be lost by halving.
+_BUMP = 0.25
+# A simplex with a feature is split until each part holds 2 to this power of the dense samples. The part's
+# rule is then denser than they are.
+_LEVELS_IN_PART = 2
+
 # The points that test for roughness keep this barycentric distance from the faces, so that they do not see
 # a jump that has been cut along.
 _ROUGHNESS_INSET = 1e-7
@@ -92,6 +104,21 @@ def _rule(dim: int, degree: int) -> _GaussRule:
     return _GaussRule(barycentric, weights, np.eye(len(barycentric)) - best_fit)
 
 
+@cache
+def _prediction(dim: int, degree: int, level: int) -> Array:
+    """Maps values at the points of the rule to those of their best polynomial at the dense samples."""
+    at_rule, at_dense = (
+        basix.tabulate_polynomials(
+            basix.PolynomialType.legendre,
+            SIMPLEX[dim],
+            degree + _EXTRA_DEGREE[dim] // 2,
+            points[:, 1:].copy(),
+        )
+        for points in (_rule(dim, degree).points, dense_points(dim, level))
+    )
+    return np.linalg.pinv(at_rule) @ at_dense
+
+
 def _shrunk(barycentric: Array, amount: float) -> Array:
     """The points moved towards the centre by this fraction of the way."""
     return barycentric + amount * (1 / barycentric.shape[1] - barycentric)
@@ -100,6 +127,12 @@ def _shrunk(barycentric: Array, amount: float) -> Array:
 def _zero_at_poles(values: Array) -> Array:
     """With 0 for what is not finite: f may have a pole at a vertex, where no Gauss point lies."""
     return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def _allowed_misfit(values: Array) -> Array:
+    """For a simplex to count as smooth, from its values by (simplex, point)."""
+    size = np.abs(values).max(axis=1)
+    return np.clip(_MISFIT_OF_RANGE * np.ptp(values, axis=1), _ROUNDING_MISFIT * size, _ROUGH_MISFIT * size)
 
 
 class _Pass(NamedTuple):
@@ -131,11 +164,13 @@ class Cubature:
             for cells, vertices in support.reference_simplices()
             for rows in chunks(len(cells), _BATCH)
         ]
+        count = SAMPLES[support.dim] * (_SCAN_AT_EVERY_STEP if piece.takes_time else 1)
+        self._dense = list(dense_samples(support, int(count)))
 
     def __call__(self, t: float | None = None) -> Array:
         comm = lasting(self._V.mesh.comm)
-        batches = self._first_batches
         with collective(comm):
+            batches = self._split_at_features(t)
             latest = self._integrate(batches, t)
         tolerance = self._relative_tolerance * reduce(comm, latest.scale, MPI.MAX)
         total = Accumulator(self._V)
@@ -152,6 +187,39 @@ class Cubature:
             budget -= comm.allreduce(sum(len(batch.cells) for batch in batches))
         total.merge(latest.moments)
         return total.total()
+
+    def _split_at_features(self, t: float | None) -> list[Simplices]:
+        """The first batches, with small parts in place of each simplex that holds a narrow feature."""
+        batches = self._first_batches
+        for samples in self._dense:
+            cells, vertices = samples.simplices
+            if not (has_feature := self._has_feature(samples, t)).any():
+                continue
+            batches = [
+                Simplices(batch.cells[~np.isin(batch.cells, cells[has_feature])], vertices)
+                if batch.vertices.shape == vertices.shape and np.array_equal(batch.vertices, vertices)
+                else batch
+                for batch in batches
+            ]
+            parts = samples.simplices.take(has_feature)
+            for _ in range(samples.level - _LEVELS_IN_PART):
+                parts = parts.halves()
+            batches += [parts.take(rows) for rows in chunks(len(parts.cells), _BATCH)]
+        return [batch for batch in batches if len(batch.cells)]
+
+    def _has_feature(self, samples: DenseSamples, t: float | None) -> NDArray[np.bool_]:
+        dim = self._support.dim
+        dense = _zero_at_poles(call(self._piece, samples.x, t))
+        own = _zero_at_poles(call(self._piece, self._physical(samples.simplices, self._rule.points), t))
+        predicted = own @ _prediction(dim, self._V.element.basix_element.degree, samples.level)
+        misfit = np.abs(dense - predicted).max(axis=1)
+        is_rough = misfit > _allowed_misfit(dense)
+        is_missed = misfit > _MISSED_MISFIT * np.abs(own @ self._rule.misfit).max(axis=1)
+        at_vertices = own[:, np.argsort(-self._rule.points.max(axis=1))[: dim + 1]]
+        beyond = np.maximum(
+            dense.max(axis=1) - at_vertices.max(axis=1), at_vertices.min(axis=1) - dense.min(axis=1)
+        )
+        return is_rough & (is_missed | (beyond > _BUMP * misfit))
 
     def _halve_near(self, batches: list[Simplices], tree: KDTree) -> tuple[list[Simplices], list[Simplices]]:
         """The simplices that are far from the tree's points, and the halves of the others."""
@@ -194,11 +262,7 @@ class Cubature:
 
     def _physical(self, simplices: Simplices, barycentric: Array) -> Array:
         """Coordinates by (simplex, point, axis)."""
-        mesh = self._V.mesh
-        cells, vertices = simplices
-        if geometry.is_affine(mesh):
-            return barycentric @ geometry.push_forward(mesh, cells, vertices)
-        return geometry.push_forward(mesh, cells, barycentric @ vertices)
+        return physical(self._V.mesh, simplices, barycentric)
 
     def _sample(self, simplices: Simplices, t: float | None) -> tuple[Array, Array]:
         """Values by (simplex, Gauss point), and each simplex's likely error, which is 0 if it is smooth.
@@ -215,10 +279,8 @@ class Cubature:
         inner = require_finite(self._piece, values[:, :count], x[:, :count], t)
         misfit = np.abs(_zero_at_poles(values) @ self._rule.misfit).max(axis=1)
         size = np.abs(inner).max(axis=1)
-        spread = np.ptp(inner, axis=1)
-        allowed = np.clip(_MISFIT_OF_RANGE * spread, _ROUNDING_MISFIT * size, _ROUGH_MISFIT * size)
         scale = np.maximum(np.maximum(size, misfit), np.finfo(float).tiny)
-        return inner, np.where(misfit > allowed, misfit**2 / scale, 0)
+        return inner, np.where(misfit > _allowed_misfit(inner), misfit**2 / scale, 0)
 
     def _add(self, sums: Accumulator, simplices: Simplices, values: Array) -> None:
         """Add `Σ_q weight_q f(x_q) φ_i(x_q)` over each simplex c, for values by (c, q)."""

@@ -204,12 +204,37 @@ def multiplicity(V: fem.FunctionSpace, support: Support) -> Array:
 
 def may_jump(expression: ufl.core.expr.Expr) -> bool:
     """Whether this is a function of x alone, with a jump or a kink that FFCx's fixed rules would miss."""
-    nodes = list(unique_pre_traversal(expression))
+    return _is_pointwise(expression) and any(map(_is_piecewise, unique_pre_traversal(expression)))
+
+
+def may_be_rough(expression: ufl.core.expr.Expr) -> bool:
+    """Whether this is a function of x alone that is no polynomial, so that it may have a narrow feature."""
+    return _is_pointwise(expression) and not all(map(_keeps_polynomials, unique_pre_traversal(expression)))
+
+
+def _is_pointwise(expression: ufl.core.expr.Expr) -> bool:
     types = ufl.classes
     plain = types.SpatialCoordinate | types.ConstantValue | types.MultiIndex | types.Constant | types.Label
-    rough = types.Conditional | types.Abs | types.MinValue | types.MaxValue
-    is_pointwise = all(isinstance(node, plain) for node in nodes if isinstance(node, types.Terminal))
-    return is_pointwise and any(isinstance(node, rough) for node in nodes)
+    nodes = unique_pre_traversal(expression)
+    return all(isinstance(node, plain) for node in nodes if isinstance(node, types.Terminal))
+
+
+def _is_piecewise(node: ufl.core.expr.Expr) -> bool:
+    types = ufl.classes
+    return isinstance(node, types.Conditional | types.Abs | types.MinValue | types.MaxValue)
+
+
+def _keeps_polynomials(node: ufl.core.expr.Expr) -> bool:
+    types = ufl.classes
+    if isinstance(node, types.Division):
+        return not has_type(node.ufl_operands[1], ufl.SpatialCoordinate)
+    if isinstance(node, types.Power):
+        exponent = node.ufl_operands[1]
+        if isinstance(exponent, types.IntValue) and exponent.value() >= 0:
+            return True
+    if isinstance(node, types.Power | types.MathFunction | types.BesselFunction | types.Atan2):
+        return not has_type(node, ufl.SpatialCoordinate)
+    return not _is_piecewise(node)
 
 
 def as_callable(expression: ufl.core.expr.Expr, mesh: Mesh) -> Callable[[Array], Array]:

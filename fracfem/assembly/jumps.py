@@ -50,7 +50,7 @@ def warn_of_jump(pieces: Sequence[Piece], support: Support, values: Array, t: fl
     mesh = support.domain.mesh
     for piece in filter(_may_jump, pieces):
         rows = np.flatnonzero(in_regions(support.domain, support.cells, piece.regions))
-        sampled = _mean_component(values if len(rows) == len(values) else values[rows], 2)
+        sampled = mean_component(values if len(rows) == len(values) else values[rows], 2)
         points = _samples(mesh.basix_cell(), _per_edge(mesh))
         search = _jump_search(piece, mesh, points, t)
         with collective(mesh.comm):
@@ -127,7 +127,7 @@ def _may_jump(piece: Piece) -> bool:
     return has_type(piece.value, ufl.classes.Conditional) if piece.is_ufl else callable(piece.value)
 
 
-def _mean_component(values: Array, axes: int) -> Array:
+def mean_component(values: Array, axes: int) -> Array:
     """A mean of the components after the first `axes` axes. Its irrational weights let no jump cancel."""
     if values.ndim == axes:
         return values
@@ -166,7 +166,7 @@ def _rows_to_search(piece: Piece, mesh: Mesh, cells: Indices, sampled: Array, t:
         for column in sampled.T[1:]:
             varies |= np.abs(column - first) > margin
     else:
-        at_nodes = _mean_component(call(piece, mesh.geometry.x, t, mesh.geometry.dim), 1)
+        at_nodes = mean_component(call(piece, mesh.geometry.x, t, mesh.geometry.dim), 1)
         nodes = mesh.geometry.dofmaps[0]
         for column in (nodes[: len(cells)] if cells[-1] == len(cells) - 1 else nodes[cells]).T:
             varies |= np.abs(at_nodes[column] - first) > margin
@@ -187,7 +187,7 @@ def _jump_search(piece: Piece, mesh: Mesh, points: Array, t: float | None) -> _S
         return _conditional_search(piece, mesh, points)
 
     def function(x: Array) -> Array:
-        return _mean_component(call(piece, x, t, mesh.geometry.dim), 2)
+        return mean_component(call(piece, x, t, mesh.geometry.dim), 2)
 
     def search(cells: Indices, sizes: Array) -> Array:
         x = push_forward(mesh, cells, points[None])

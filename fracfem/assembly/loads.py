@@ -11,7 +11,7 @@ from dolfinx import fem
 from fracfem.algebra.profiling import logged
 from fracfem.assembly.cubature import Cubature
 from fracfem.assembly.density import Density
-from fracfem.assembly.fields import as_callable, call, may_jump, require_finite
+from fracfem.assembly.fields import as_callable, call, may_be_rough, require_finite
 from fracfem.assembly.forms import integral, product
 from fracfem.assembly.locate import corners_of, embedded, extremes, point_load, polyline_rule
 from fracfem.assembly.supports import Support, lies_on_axis
@@ -73,7 +73,7 @@ def _assembler(V: fem.FunctionSpace, piece: Piece, support: Support, density: De
         return lambda t: _curve_load(V, support.domain, piece, density)
     if isinstance(value, FacetDelta):
         return _facet_load(V, support.domain, piece, density)
-    if piece.is_ufl and may_jump(value):
+    if piece.is_ufl and may_be_rough(value):
         return Cubature(V, replace(piece, value=as_callable(value, V.mesh)), support, density)
     if not (piece.is_ufl or piece.is_constant):
         return Cubature(V, piece, support, density)

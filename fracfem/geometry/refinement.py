@@ -104,7 +104,7 @@ class Leaves:
         x: The vertices, as if all cells were straight.
         cells: Their numbers, by (cell, vertex).
         root: The given cell that each lies in.
-        corners: Its barycentric coordinates there, by (cell, vertex, vertex of the root). They are exact.
+        corners: Its barycentric coordinates there, by (cell, vertex, root's vertex). Zeros are exact.
     """
 
     roots: RootCells
@@ -178,6 +178,32 @@ class Leaves:
             is_touched[cells[new]] = 1
             rows = np.flatnonzero(is_touched[cells] @ np.ones(cells.shape[1], dtype=np.int8) >= 2)
         return replace(self, x=x, cells=cells, root=root, corners=corners)
+
+    def with_nodes_at(self, points: Array) -> "Leaves":
+        """Intervals, cut at each of these points that lies inside one."""
+        leaves = self
+        shortest = _SHORTEST_EDGE * np.abs(self.x).max()
+        for point in points:
+            starts, ends = leaves.x[leaves.cells].swapaxes(0, 1)
+            lengths = np.linalg.norm(ends - starts, axis=1)
+            along = ((point - starts) * (ends - starts)).sum(axis=1) / lengths**2
+            distances = np.linalg.norm(starts + along[:, None] * (ends - starts) - point, axis=1)
+            is_inside = (np.minimum(along, 1 - along) * lengths > shortest) & (distances <= shortest)
+            if is_inside.any():
+                row = int(is_inside.argmax())
+                leaves = leaves._cut(row, along[row], point)
+        return leaves
+
+    def _cut(self, row: int, along: float, point: Array) -> "Leaves":
+        rows = np.array([row])
+        cells = _with_copies(self.cells, rows)
+        corners = _with_copies(self.corners, rows)
+        cells[row, 1] = len(self.x)
+        cells[-1, 0] = len(self.x)
+        corners[row, 1] = (1 - along) * corners[row, 0] + along * corners[row, 1]
+        corners[-1, 0] = corners[row, 1]
+        x = np.vstack([self.x, point])
+        return replace(self, x=x, cells=cells, root=_with_copies(self.root, rows), corners=corners)
 
     def distributed(self) -> Refined:
         """A domain with the groups and the symmetry of the given one, distributed evenly among its ranks."""

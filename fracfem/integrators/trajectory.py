@@ -1,7 +1,8 @@
 """What an integrator delivers: `w(t)` as a combination of stored vectors."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from fracfem.algebra.storage import require_memory
 from fracfem.checks import Array
+from fracfem.laplace.time_factor import TimeFactor
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -19,7 +21,43 @@ _BATCH = 256
 _SAME_TIME = 1e-12
 
 
+# Maps points z to vectors, by (point, entry).
+type Transfer = Callable[[NDArray], NDArray]
+
+
+class TransformedBand(NamedTuple):
+    """What one contour adds to w at the times `rows`: `Re(weights @ transfer(nodes))` (theory, eq. 2.4).
+
+    `symbols` holds φ at the nodes, and `misfit` is the relative error of the time factor.
+    """
+
+    rows: NDArray
+    nodes: NDArray
+    weights: NDArray
+    symbols: NDArray
+    transfer: Transfer
+    misfit: float
+
+
+class Dual(NamedTuple):
+    """`z ↦ (φ(z) M + K)⁻¹ j`, a `coarse` one to compare it with, and the relative error that both share."""
+
+    transfer: Transfer
+    coarse: Transfer
+    shared_error: float
+
+
 class Trajectory(ABC):
+    """The methods that take a functional j may be asked only at the times of the run.
+
+    Attributes:
+        has_errors: Whether it has `error_of` and `amplification`.
+        has_transform: Whether it has `transformed` and `dual`.
+    """
+
+    has_errors = False
+    has_transform = False
+
     @abstractmethod
     def state(self, t: float) -> Array:
         """This rank's part of w(t)."""
@@ -31,6 +69,22 @@ class Trajectory(ABC):
     def needs_another_run(self, times: Array) -> bool:
         """Whether it must integrate the system again for one of these times, and so read its data."""
         return False
+
+    def error_of(self, functional: Array, times: Array) -> Array:
+        """The estimated error of `pair`."""
+        raise NotImplementedError
+
+    def amplification(self, functional: Array, times: Array) -> Array:
+        """About that error over the relative one of the field, at no solve."""
+        raise NotImplementedError
+
+    def transformed(self, factor: TimeFactor | None, times: Array) -> Iterator[TransformedBand]:
+        """The part of w that one time factor drives. None stands for steady loads and the initial data."""
+        raise NotImplementedError
+
+    def dual(self, functional: Array, lags: Array) -> Dual:
+        """It is accurate for the span of `lags`."""
+        raise NotImplementedError
 
 
 class Expansion(Trajectory):

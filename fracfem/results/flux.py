@@ -26,7 +26,7 @@ from fracfem.laplace.response import Response
 from fracfem.laplace.signals import Signal
 from fracfem.model.boundary import Dirichlet
 from fracfem.parallel import reduce
-from fracfem.results.functional import Observer, contract, sample
+from fracfem.results.functional import AffineForm, Observer, contract, sample
 from fracfem.space.coefficients import FacetCoefficient, carried_in
 from fracfem.space.data_record import DataRecord
 from fracfem.space.system import System
@@ -62,15 +62,17 @@ class FluxObserver(Observer):
         self.dual_lifting = self._chi
         ones = np.ones(len(self._chi))
         self._exchanges = boundary.robin_outflows(support)
-        self._sources = contract(self._chi, system.full_load) + contract(-ones, boundary.inflow(support))
-        exchange = sum(outflow(0.0).sum() for outflow in self._exchanges)
-        exchange, volume = reduce(system.comm, [exchange, (system.full_mass @ ones).sum()])
+        inflow = boundary.inflow(support)
+        self._sources = contract(self._chi, system.full_load) + contract(-ones, inflow)
+        exchanges = sum((outflow(0.0) for outflow in self._exchanges), 0 * ones)
+        exchange, volume = reduce(system.comm, [exchanges.sum(), (system.full_mass @ ones).sum()])
         self._is_stiff = exchange > _MOST_CANCELLATION * system.spectrum[0] * volume
         self._nonlinear_inflow = system.nonlinear and system.nonlinear.inflow(support)
         self._boundary_mass = self._boundary_mass_signals(record.times)
         self._advection = _Advection(system, support, system.medium.k) if system.data.velocity else None
         if not system.stiffness.varies:
             self._steady_weights = self.weights(0.0)
+            self.affine_form = None if self._advection else AffineForm(exchanges, inflow=inflow)
 
     def combine(self, values: Array, trajectory: Trajectory, times: Array, equation: Equation) -> Array:
         system = self._system
@@ -87,6 +89,12 @@ class FluxObserver(Observer):
         if self._nonlinear_inflow:
             outflow -= [self._nonlinear_inflow(trajectory.state(t), t) for t in times]
         return outflow - self._rate_of_boundary_mass(times, equation.derivative)
+
+    def other_terms(self, times: Array) -> Array:
+        rates = np.zeros(len(times))
+        rates[times > 0] = self._system.derivative.symbol(1 / times[times > 0])
+        initial_mass = abs(self._boundary_mass[0][0])
+        return np.abs(sample(self._sources, times)) + initial_mass * rates
 
     def weights(self, t: float) -> tuple[Array, ...]:
         """The part of the outflow that is linear in u(t): `−Kᵀχ`, Robin exchange and advection."""
@@ -172,6 +180,10 @@ class EffluentObserver(FluxObserver):
             diagnostics.warn(f"Effluent is NaN at t = {t:g}, when no water flows through {self._name!r}.")
         flow = equation.stiffness_scale * flow  # The velocity is part of K.
         return super().combine(values, trajectory, times, equation) / np.where(flow == 0, np.nan, flow)
+
+    def spread(self, errors: Array, trajectory: Trajectory, times: Array) -> Array:
+        flow = np.abs([self._steady_flow or self._flow(t) for t in times])
+        return errors[0] / np.where(flow == 0, np.nan, flow)
 
     def _flow(self, t: float) -> float:
         """0 if it is rounding, as it is along a wall, or where as much enters as leaves."""

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fracfem.checks import Array
 from fracfem.forms.system import FormSystem
-from fracfem.integrators.interface import Equation
+from fracfem.integrators.interface import DECAYED, Equation
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.forcing import Forcing
@@ -31,15 +33,51 @@ def evaluate(system: AnySystem, trajectory: Trajectory, weights: Array, times: A
     return trajectory.pair(weights[system.free], times) + sample(contract(weights, system.lifting), times)
 
 
+class Reading(NamedTuple):
+    """A quantity by time, its absolute error, the part of that due to rounding, and where it counts as 0."""
+
+    values: Array
+    errors: Array
+    rounding: Array
+    is_zero: NDArray[np.bool_]
+
+    def at(self, rows: NDArray) -> "Reading":
+        return Reading(self.values[rows], self.errors[rows], self.rounding[rows], self.is_zero[rows])
+
+    @property
+    def sizes(self) -> Array:
+        """What errors are relative to. A value far below the peak of its curve counts as larger."""
+        moduli = np.abs(np.nan_to_num(self.values))
+        return np.maximum(moduli, np.maximum(DECAYED * moduli.max(axis=0), 1e-150))
+
+    @property
+    def relative_errors(self) -> Array:
+        """A value that is NaN, as `observe` will say, has no error to reduce."""
+        return np.where(self.is_zero | np.isnan(self.values), 0, self.errors / self.sizes)
+
+
+class AffineForm(NamedTuple):
+    """The quantity `constant + weights · u + χ · r`, with the residual r and the observer's `dual_lifting`.
+
+    For a flux, `weights` is the Robin exchange of its boundary, and the sum of `inflow` is subtracted.
+    """
+
+    weights: Array
+    constant: float = 0.0
+    inflow: Forcing | None = None
+
+
 class Observer:
     """The quantity `combine(j₁(t)·u(t), j₂(t)·u(t), …)`. Without a subclass it is `j₁·u(t)`.
 
     Attributes:
         data: The user's data that each call reads again.
         dual_lifting: The Dirichlet values of the quantity's dual problem, extended to all dofs, or 0.
+        affine_form: The quantity in the form that the dual correction needs, if it has one.
     """
 
     dual_lifting: Array | float = 0.0
+    affine_form: AffineForm | None = None
 
     def __init__(self, system: AnySystem, *steady_weights: Array) -> None:
         """A subclass whose weights vary in time gives none here, and overrides `weights`."""
@@ -65,3 +103,11 @@ class Observer:
     def combine(self, values: Array, trajectory: Trajectory, times: Array, equation: Equation) -> Array:
         """The quantity, from the `values` of its functionals."""
         return values[0]
+
+    def spread(self, errors: Array, trajectory: Trajectory, times: Array) -> Array:
+        """The errors of the quantity from those of its functionals, by (time, component)."""
+        return errors.T
+
+    def other_terms(self, times: Array) -> Array:
+        """The moduli of what `combine` adds to the functionals, which may cancel against them."""
+        return np.zeros(len(times))

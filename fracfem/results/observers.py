@@ -1,5 +1,6 @@
 """The observer of each kind of quantity."""
 
+from functools import partial
 from numbers import Real
 
 import numpy as np
@@ -31,7 +32,7 @@ from fracfem.model.quantities import (
 from fracfem.parallel import reduce
 from fracfem.results.flux import EffluentObserver, FluxObserver
 from fracfem.results.form_observers import form_observer_of
-from fracfem.results.functional import AnySystem, Observer
+from fracfem.results.functional import AffineForm, AnySystem, Observer, evaluate
 from fracfem.space.data_record import DataRecord
 from fracfem.space.system import System
 
@@ -65,9 +66,9 @@ def observer_of(system: AnySystem, quantity: Quantity, record: DataRecord) -> Ob
 def _build(system: System, quantity: Quantity, record: DataRecord) -> Observer:
     match quantity:
         case Probe():
-            return Observer(system, _probe_weights(system, quantity))
+            return _LinearObserver(system, _probe_weights(system, quantity))
         case Integral() | Average():
-            return Observer(system, _integral_weights(system, quantity))
+            return _LinearObserver(system, _integral_weights(system, quantity))
         case Released(region):
             return _ReleasedObserver(system, _remaining_fraction_weights(system, region, record))
         case MeanSquaredDisplacement():
@@ -81,6 +82,12 @@ def _build(system: System, quantity: Quantity, record: DataRecord) -> Observer:
             return EffluentObserver(system, boundary, record)
         case Flux(boundary):
             return FluxObserver(system, boundary, record)
+
+
+class _LinearObserver(Observer):
+    def __init__(self, system: System, weights: Array) -> None:
+        super().__init__(system, weights)
+        self.affine_form = AffineForm(weights)
 
 
 def holds_user_data(quantity: Quantity) -> bool:
@@ -151,8 +158,15 @@ def _remaining_fraction_weights(system: System, region: Name | None, record: Dat
 
 
 class _ReleasedObserver(Observer):
+    def __init__(self, system: System, remaining: Array) -> None:
+        super().__init__(system, -remaining)
+        self.affine_form = AffineForm(-remaining, constant=1.0)
+
     def combine(self, values: Array, trajectory: Trajectory, times: Array, equation: Equation) -> Array:
-        return np.where(times > 0, 1 - values[0], 0)
+        return np.where(times > 0, 1 + values[0], 0)
+
+    def spread(self, errors: Array, trajectory: Trajectory, times: Array) -> Array:
+        return errors[0] * (times > 0)
 
 
 def _displacement_weights(system: System, quantity: MeanSquaredDisplacement) -> tuple[Array, Array]:
@@ -176,3 +190,8 @@ class _DisplacementObserver(Observer):
             t = times[mass == 0][0]
             diagnostics.warn(f"MeanSquaredDisplacement is NaN at t = {t:g}, where the mass is 0.")
         return second_moment / np.where(mass == 0, np.nan, mass)
+
+    def spread(self, errors: Array, trajectory: Trajectory, times: Array) -> Array:
+        second_moment, mass = np.abs(self.functionals(partial(evaluate, self._system, trajectory), times))
+        mass = np.where(mass == 0, np.nan, mass)
+        return (errors[0] + errors[1] * second_moment / mass) / mass

@@ -11,8 +11,10 @@ from fracfem.checks import Array
 from fracfem.integrators.trajectory import Trajectory
 from fracfem.model.data import Piece
 from fracfem.model.quantities import Quantity
-from fracfem.results.functional import AnySystem, Observer
+from fracfem.parallel import reduce
+from fracfem.results.functional import AnySystem, Observer, Reading
 from fracfem.results.observers import holds_user_data, observer_of
+from fracfem.results.reading import Reader
 from fracfem.results.tables import GrowingTables
 from fracfem.space.data_record import DataRecord
 
@@ -40,6 +42,7 @@ class RunContext[S: AnySystem]:
         self.resumed = False
         self.tables = GrowingTables()
         self._observers: dict[Quantity, Observer] = {}
+        self._corrected: list[tuple[str, Array, Reading]] = []  # With each goal's name and weights.
 
     @property
     def field_space(self) -> fem.FunctionSpace:
@@ -55,7 +58,37 @@ class RunContext[S: AnySystem]:
     def observe(self, quantity: Quantity, trajectory: Trajectory, times: Array) -> Array:
         observer = self.observer(quantity)
         with self._reading(observer.data, trajectory, times):
-            return observer(trajectory, times)
+            if not (trajectory.has_transform and observer.affine_form and np.isin(times, self.times).all()):
+                return observer(trajectory, times)
+            if (reading := self.corrected_reading(quantity)) is not None:
+                return reading.values[np.searchsorted(self.times, times)]
+            distinct, rows = np.unique(times, return_inverse=True)
+            return Reader(self.system, observer, trajectory, distinct).with_its_digits()[rows]
+
+    @contextmanager
+    def reader(self, quantity: Quantity, trajectory: Trajectory) -> Iterator[Reader]:
+        """For the times of the run."""
+        observer = self.observer(quantity)
+        with self._reading(observer.data, trajectory, self.times):
+            yield Reader(self.system, observer, trajectory, self.times)
+
+    def correct(self, quantity: Quantity, trajectory: Trajectory, reading: Reading) -> Reading:
+        """The reading with the dual correction, if there is one. `observe` gives its values from now on."""
+        with self.reader(quantity, trajectory) as reader:
+            if not reader.can_correct:
+                return reading
+            reading = reader.corrected(reading)
+        self._corrected.append((repr(quantity), self.observer(quantity).weights(0.0)[0], reading))
+        return reading
+
+    def corrected_reading(self, quantity: Quantity) -> Reading | None:
+        """A goal is known by its weights, since the user may have changed the objects that it holds."""
+        for name, weights, reading in self._corrected:
+            if name == repr(quantity):
+                is_other = not np.array_equal(weights, self.observer(quantity).weights(0.0)[0])
+                if not reduce(self.comm, is_other):
+                    return reading
+        return None
 
     def observer(self, quantity: Quantity) -> Observer:
         if isinstance(quantity, Quantity) and quantity in self._observers:

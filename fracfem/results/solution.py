@@ -35,7 +35,7 @@ class Stats:
         mass_solves: The number of the far cheaper solves with M.
         factorisations: The number of factorisations or preconditioners built.
         history_vectors: The number of vectors that the method kept.
-        error_estimate: The largest relative L² error in time, or None for a method that has no estimate.
+        error_estimate: The largest relative error in time, of field or goals, or None if it is not estimated.
         setup_seconds: The time for assembly.
         factor_seconds: The time for factorisations and preconditioners.
         solve_seconds: The time for linear solves.
@@ -136,7 +136,8 @@ class Solution:
     def space_error(self, quantity: Quantity | None = None) -> Array:
         """The estimated relative error in space at each of `times`, from solves at one or two more degrees.
 
-        It is infinite where there is no finite answer, as for the field of a measure at t = 0.
+        It is infinite where there is no finite answer, as for the field of a measure at t = 0. That of a
+        quantity includes rounding. It warns where the error may be far above the estimate.
 
         Args:
             quantity: Whose error is wanted. With None it is that of the field, in L².

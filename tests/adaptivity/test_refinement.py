@@ -106,7 +106,7 @@ def with_initial(make):
         ),
         (slab, 1, {"checkpoint": "unused.ckpt"}, "checkpoint cannot go with space_tol"),
         (slab, 1, {"space_tol": 0}, "space_tol must be"),
-        (slab, 1, {"space_tol": None, "goals": [ff.Integral()]}, "goals needs space_tol"),
+        (slab, 1, {"space_tol": None, "goals": [ff.Integral()], "checkpoint": "a"}, "cannot go with goals"),
         (slab, 1, {"goals": []}, "goals must hold"),
         (slab, 1, {"goals": ["left"]}, "Each of goals must be a quantity"),
     ],
@@ -125,7 +125,6 @@ def error_of_a_probe_on_a_point_mass(x, space_tol):
     return abs(solution.observe(ff.Probe(x))[0] / expected - 1)
 
 
-@pytest.mark.xfail(reason="At a kink inside a cell, two more degrees show a third of the error.", strict=True)
 def test_a_probe_on_a_point_mass_inside_a_cell_meets_space_tol():
     assert error_of_a_probe_on_a_point_mass(0.3, 1e-3) < 1e-3
 

@@ -105,6 +105,9 @@ class Evaluation:
                 self._contours[datum].append(_Contour(rows, weights, symbols, gains))
         return iter(self._contours[datum])
 
+    def most_nodes(self, datum: Input) -> int:
+        return max(len(contour.symbols) for contour in self._bands(datum))
+
     def _reduced(self, basis: Basis) -> ReducedMatrix:
         """The operator of the projected equation."""
         return basis.reduced
@@ -128,7 +131,8 @@ class Evaluation:
         total = np.zeros((len(self.times), basis.size))
         reduced = self._reduced(basis)
         for rows, weights, symbols, gains in self._bands(datum):
-            total[rows] += (weights @ (gains[:, None] * reduced.solve(symbols, basis.load))).real
+            solution, unitary = reduced.solve_rotated(symbols, basis.load)
+            total[rows] += (weights @ (gains[:, None] * solution) @ unitary.T).real
         return total
 
     def estimate(self, datum: Input, basis: Basis) -> InputEstimate:
@@ -144,17 +148,19 @@ class Evaluation:
         at_probes = np.zeros((count, *probes.shape), complex)  # (time, side, probe)
         moduli, of_slowest = np.zeros((2, count))
         for rows, weights, symbols, gains in self._bands(datum):
-            transform = gains[:, None] * reduced.solve(symbols, basis.load)  # (node, vector)
-            coordinates[rows] += (weights @ transform).real
+            solution, unitary = reduced.solve_rotated(symbols, basis.load)
+            transform = gains[:, None] * solution  # (node, vector)
+            coordinates[rows] += (weights @ transform @ unitary.T).real
             moduli[rows] += np.abs(weights) @ np.linalg.norm(transform, axis=1)
             of_slowest[rows] += (weights @ (gains / (symbols + reduced.values.min()))).real
             if not has_bound:
                 continue
-            from_newest = reduced.solve(symbols, newest)  # (node, vector)
-            residual = weights * ((transform @ newest) / (from_newest @ newest))  # ρ of eq. 3.5, weighted.
+            from_newest = reduced.solve_rotated(symbols, newest)[0]  # (node, vector)
+            along = newest @ unitary
+            residual = weights * ((transform @ along) / (from_newest @ along))  # ρ of eq. 3.5, weighted.
             at_probes[rows] += np.tensordot(residual, 1 / np.add.outer(symbols, probes), 1)
             if self._spectrum.advection_rate:
-                last_change[rows] += (residual @ from_newest).real
+                last_change[rows] += (residual @ from_newest @ unitary.T).real
         rounding = _ROUNDING * moduli
         source_rounding = ROUNDOFF * basis.absolute_load * np.abs(of_slowest)
         if datum.role == "initial":

@@ -10,6 +10,7 @@ from fracfem.checks import Array
 from fracfem.integrators.interface import Equation
 from fracfem.integrators.time_factors import resolve
 from fracfem.laplace.signals import Signal
+from fracfem.laplace.time_factor import TimeFactor
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -51,13 +52,18 @@ def symbol(equation: Equation, z: NDArray | float) -> NDArray:
     return equation.derivative.symbol(z) / equation.stiffness_scale
 
 
+def signal_of(
+    system: SemidiscreteSystem, factor: TimeFactor | None, times: Array, tol: float
+) -> Signal | None:
+    accuracy = float(np.clip(tol / _SIGNAL_MARGIN, *_SIGNAL_LIMITS))
+    return resolve(system.comm, factor, times, accuracy) if factor else None
+
+
 def inputs_of(system: SemidiscreteSystem, times: Array, tol: float) -> list[Input]:
     """Those that are not zero."""
     inputs = [Input("initial", system.mass @ system.initial)]
     if system.initial_rate is not None:
         inputs.append(Input("rate", system.mass @ system.initial_rate))
-    accuracy = float(np.clip(tol / _SIGNAL_MARGIN, *_SIGNAL_LIMITS))
     for place, (factor, moments) in enumerate(system.load.separable):
-        signal = resolve(system.comm, factor, times, accuracy) if factor else None
-        inputs.append(Input("load", moments, signal, place=place))
+        inputs.append(Input("load", moments, signal_of(system, factor, times, tol), place=place))
     return [datum for datum in inputs if reduce(system.comm, datum.moments.any())]

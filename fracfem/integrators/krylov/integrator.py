@@ -3,6 +3,7 @@
 from fracfem.integrators.interface import Equation, Integrator, Outcome, Report
 from fracfem.integrators.krylov.operator_power import PowerProjection
 from fracfem.integrators.krylov.projection import Projection
+from fracfem.integrators.krylov.trajectory import KrylovTrajectory
 from fracfem.schemes.method import Krylov
 
 
@@ -14,7 +15,7 @@ class KrylovIntegrator(Integrator[Krylov]):
         projection.release_solvers()
         self.warn_if_missed(projection.error_estimate, projection.cause)
         report = Report(repr(self.method), projection.vectors, projection.error_estimate)
-        return Outcome(projection.trajectory(equation), report)
+        return Outcome(KrylovTrajectory(self.system, projection, equation, self.times, self.tol), report)
 
     def reusable_basis(self) -> Projection | None:
         """A power of the operator has none, since it does not scale as an `Equation` does."""

@@ -1,10 +1,12 @@
 """Growing the bases until the estimate of the error meets the tolerance (theory, section 3)."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fracfem import diagnostics
 from fracfem.checks import Array
@@ -18,7 +20,7 @@ from fracfem.integrators.krylov.shifts import Shifts
 from fracfem.integrators.krylov.spectrum import Spectrum
 from fracfem.integrators.krylov.stiffness_product import StiffnessProduct
 from fracfem.integrators.krylov.total_error import TotalError, allowed_rate_rounding, floored_sizes
-from fracfem.integrators.trajectory import Expansion
+from fracfem.integrators.trajectory import Expansion, Transfer
 from fracfem.parallel import reduce
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
@@ -30,6 +32,10 @@ _CHECKS_PER_E_FOLD = 2
 _FEW_TIMES = 48
 # With advection an estimate costs far more than a solve, so a basis grows by this fraction between two.
 _ADVECTIVE_GROWTH = 1 / 8
+# A contour with more nodes than this belongs to a sharp front, and makes an estimate cost a thousand solves.
+_MANY_NODES = 1500
+# A basis then grows by this fraction.
+_FRONT_GROWTH = 1 / 2
 # A first solve whose Rayleigh quotient exceeds its shift by this factor is kept out of the basis.
 _STIFF = 1e6
 # A bound on the least eigenvalue is worth a solve once that exceeds φ(1/T) by this factor.
@@ -50,13 +56,16 @@ class Projection:
 
     _may_split = True
 
-    def __init__(self, system: SemidiscreteSystem, times: Array, tol: float) -> None:
+    def __init__(
+        self, system: SemidiscreteSystem, times: Array, tol: float, inputs: list[Input] | None = None
+    ) -> None:
+        """`inputs` take the place of the system's own data."""
         self._system = system
         self._tol = tol
         self._product = StiffnessProduct(system)
         self._spectrum = Spectrum.of(system)
         self._shifts = Shifts(system, self._product, tol)
-        self._inputs = inputs_of(system, times, tol)
+        self._inputs = inputs_of(system, times, tol) if inputs is None else inputs
         self._bases: dict[Input, Basis] = {}
         self._forget_overlaps()
         self._knows_lowest = system.conserved_weights() is not None
@@ -98,6 +107,7 @@ class Projection:
         widened = self._spectrum.including(eigenvalues)
         if -eigenvalues.real.min(initial=0) > _SLOW_GROWTH * symbol(equation, 1 / self._last):
             self.error_estimate = np.inf
+            self._errors = np.where(self._checked.times > 0, np.inf, 0)
             self.cause = "On this mesh the advection makes a mode grow. Use a finer one."
         elif widened != self._spectrum:
             self._spectrum = widened
@@ -170,9 +180,16 @@ class Projection:
             worst_datum = max(estimates, key=lambda datum: estimates[datum].bound[worst])
             if self._bases[worst_datum].size >= _MOST_VECTORS:
                 break
-            self._grow(worst_datum, equation, float(checked.times[worst]))
+            self._grow(worst_datum, equation, float(checked.times[worst]), evaluation.most_nodes(worst_datum))
             del estimates[worst_datum]
-        self.error_estimate, self.cause = total.worst_error(self._limits(evaluation))
+        limits = self._limits(evaluation)
+        self.error_estimate, self.cause = total.worst_error(limits)
+        if excess[worst] > slack and self._has_advection:
+            self.cause = (
+                self.cause or "The front is too sharp for it. AdaptiveSteps() is slower, but has no limit."
+            )
+        self._sizes = total.sizes
+        self._errors = total.absolute_errors(limits)
         return True
 
     def _control_rounding(self, basis: Basis, evaluation: Evaluation) -> bool:
@@ -186,10 +203,11 @@ class Projection:
             rate_rounding, before = evaluation.rate_rounding(basis), rate_rounding
         return rate_rounding <= allowed or not self._product.can_improve
 
-    def _grow(self, datum: Input, equation: Equation, time: float) -> None:
+    def _grow(self, datum: Input, equation: Equation, time: float, nodes: int) -> None:
         basis = self._bases[datum]
         slowest = basis.reduced.slowest
-        for _ in range(1 + int(_ADVECTIVE_GROWTH * basis.size) if self._has_advection else 1):
+        growth = _FRONT_GROWTH if nodes > _MANY_NODES else _ADVECTIVE_GROWTH
+        for _ in range(min(1 + int(self._has_advection * growth * basis.size), _MOST_VECTORS - basis.size)):
             wanted = self._next_shift(datum, equation, time, slowest)
             shift, solution = self._shifts.solve(
                 wanted, basis.continuation, self._shifts.reuse_factor(basis.size)
@@ -229,6 +247,39 @@ class Projection:
             ),
             "The advection is too strong for so long a time.": float(evaluation.is_too_narrow),
         }
+
+    def sizes_and_errors(self, times: Array) -> tuple[Array, Array]:
+        """The norms of w and of its error for the last equation that was converged, at some of the times."""
+        rows = np.searchsorted(self._checked.times, times)
+        return self._sizes[rows], self._errors[rows]
+
+    def norm_of(self, functional: Array) -> float:
+        """The most that it gives for a vector of norm 1 in any of the bases."""
+        return max(
+            (float(np.linalg.norm(each.inner(functional))) for each in self._bases.values()), default=0
+        )
+
+    @property
+    def least_shift(self) -> float:
+        return self._shifts.least
+
+    def transfer(self, equation: Equation, is_chosen: Callable[[Input], bool] = lambda _: True) -> Transfer:
+        """The sum of `gain(z) V ŷ(z)` over some inputs, in the vectors at hand (eq. 3.3)."""
+        parts = [
+            (datum, basis.reduced, basis.load, np.vstack(basis.blocks))
+            for datum, basis in self._bases.items()
+            if is_chosen(datum) and basis.size
+        ]
+
+        def at(nodes: NDArray) -> NDArray:
+            symbols = symbol(equation, nodes)
+            total = np.zeros((len(nodes), self._system.size), complex)
+            for datum, reduced, load, vectors in parts:
+                coordinates = datum.gain(equation, nodes, symbols)[:, None] * reduced.solve(symbols, load)
+                total += coordinates.real @ vectors + 1j * (coordinates.imag @ vectors)
+            return total
+
+        return at
 
     def release_solvers(self) -> None:
         self._shifts.release()

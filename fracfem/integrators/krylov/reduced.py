@@ -23,9 +23,14 @@ class ReducedMatrix(ABC):
         self._matrix = matrix
         self._constants = constants
 
-    @abstractmethod
     def solve(self, symbols: NDArray, vector: Array) -> NDArray:
         """`(φ + T)⁻¹ vector` for each φ of one contour, in the shape (node, vector)."""
+        solution, unitary = self.solve_rotated(symbols, vector)
+        return solution @ unitary.T
+
+    @abstractmethod
+    def solve_rotated(self, symbols: NDArray, vector: Array) -> tuple[NDArray, NDArray]:
+        """The same in the columns of a unitary matrix, and that matrix. Sums over nodes cost less there."""
 
     @abstractmethod
     def _decompose(self, matrix: Array) -> tuple[Array, Array]:
@@ -59,8 +64,8 @@ class ReducedMatrix(ABC):
 class SymmetricReduced(ReducedMatrix):
     """`T = vectors · diag(values) · vectorsᵀ`."""
 
-    def solve(self, symbols: NDArray, vector: Array) -> NDArray:
-        return (vector @ self.vectors / (symbols[:, None] + self.values)) @ self.vectors.T
+    def solve_rotated(self, symbols: NDArray, vector: Array) -> tuple[NDArray, NDArray]:
+        return vector @ self.vectors / (symbols[:, None] + self.values), self.vectors
 
     def raised_to(self, power: float) -> "SymmetricReduced":
         """`T^power`."""
@@ -103,7 +108,7 @@ class SchurReduced(ReducedMatrix):
             self._forms[centre] = inverse, *linalg.schur(inverse, output="complex")
         return self._forms[centre]
 
-    def solve(self, symbols: NDArray, vector: Array) -> NDArray:
+    def solve_rotated(self, symbols: NDArray, vector: Array) -> tuple[NDArray, NDArray]:
         centre = _SCHUR_SPAN ** np.round(np.log(np.abs(symbols).min()) / np.log(_SCHUR_SPAN))
         inverse, triangle, unitary = self._form(centre)
         offsets = symbols - centre
@@ -115,7 +120,7 @@ class SchurReduced(ReducedMatrix):
             for i in reversed(range(start, end)):
                 coupling = from_below[i - start] + triangle[i, i + 1 : end] @ solution[i + 1 : end]
                 solution[i] = (rhs[i] - offsets * coupling) / (1 + offsets * triangle[i, i])
-        return (unitary @ solution).T
+        return solution.T, unitary
 
 
 def _jacobi_svd(matrix: Array) -> tuple[Array, Array]:

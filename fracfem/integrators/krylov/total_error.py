@@ -59,6 +59,10 @@ class TotalError(NamedTuple):
             _BOUND_FRACTION * self.tol * self.sizes / self.magnification, reachable
         )
 
+    def absolute_errors(self, limits: dict[str, float]) -> Array:
+        """In M's norm, at each time. `limits` are as for `worst_error`."""
+        return self.bound + self.rounding + self.source_rounding + sum(limits.values()) * self.sizes
+
     def worst_error(self, limits: dict[str, float]) -> tuple[float, str]:
         """The relative error at the worst time, and its cause unless that is the projection.
 

@@ -1,0 +1,47 @@
+"""One solution of a problem, as the estimates of its errors see it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from fracfem import diagnostics
+from fracfem.checks import Array
+from fracfem.integrators.trajectory import Trajectory
+from fracfem.model.problem import Problem
+from fracfem.model.quantities import Quantity
+from fracfem.results.functional import Reading
+from fracfem.results.run_context import RunContext
+from fracfem.results.solution import Stats
+from fracfem.space.elements import SpaceMethod
+from fracfem.space.system import System
+
+
+class DiscreteSolution(NamedTuple):
+    """A solution on one mesh, at one degree."""
+
+    run: RunContext[System]
+    trajectory: Trajectory
+    stats: Stats
+
+    def nodal(self, t: float) -> Array:
+        return self.run.system.nodal_values(self.run.state(self.trajectory, t), t)
+
+    def observe(self, quantity: Quantity, times: Array) -> Array:
+        return self.run.observe(quantity, self.trajectory, times)
+
+    def read(self, quantity: Quantity) -> Reading:
+        """At the times of the run. What there is to warn of, `observe` will say."""
+        if (known := self.run.corrected_reading(quantity)) is not None:
+            return known
+        with diagnostics.collecting(), self.run.reader(quantity, self.trajectory) as reader:
+            return reader.plain(self.stats.error_estimate)
+
+    def corrected(self, quantity: Quantity, reading: Reading, tol: float) -> Reading:
+        """With the dual correction, if the reading misses `tol`. `observe` then gives the new values."""
+        if not (reading.errors > tol * reading.sizes).any() or self.run.corrected_reading(quantity):
+            return reading
+        with diagnostics.collecting():
+            return self.run.correct(quantity, self.trajectory, reading)
+
+
+# Solves a problem for some times, in a space and to a tolerance in time.
+type Solver = Callable[[Problem, Array, SpaceMethod, float], DiscreteSolution]
