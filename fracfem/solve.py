@@ -3,6 +3,7 @@
 import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,14 +19,16 @@ from fracfem.adaptivity.loop import Adaptation, checked_goals, degree_for, tol_f
 from fracfem.adaptivity.resolution import warn_if_unresolved, warn_of_interface_layer
 from fracfem.adaptivity.time_error import solve_for_goals, with_error_of_goals
 from fracfem.adaptivity.transfer import moved_quantity
+from fracfem.assembly.scan import without_scan
 from fracfem.checks import Array
 from fracfem.forms.system import FormSystem
-from fracfem.integrators.checkpoint import Checkpoint
+from fracfem.integrators.checkpoint import Checkpoint, stored_version
 from fracfem.integrators.choice import METHOD_EXAMPLE, integrator
 from fracfem.integrators.interface import Outcome
 from fracfem.model.form_problem import FormProblem, adaptable
 from fracfem.model.problem import Problem
 from fracfem.model.quantities import Quantity
+from fracfem.parallel import lasting
 from fracfem.results.functional import AnySystem
 from fracfem.results.run_context import RunContext
 from fracfem.results.series import SeriesWriter, series_path
@@ -38,6 +41,8 @@ type PathLike = str | os.PathLike[str]
 
 # This is far below the error in space of any usual mesh, and costs only tens of solves.
 _DEFAULT_TOL = 1e-8
+# From this format of checkpoints on, loads are scanned for narrow features.
+_FORMAT_WITH_SCAN = 3
 # With goals the field is first solved to this fraction of `tol`, which mostly saves a second run.
 _FIRST_FOR_GOALS = 0.01
 
@@ -280,7 +285,10 @@ class Job:
         tol = checks.number("tol", tol, above=0, below=1)
         if not isinstance(checkpoint, Checkpoint | None):
             checkpoint = Checkpoint(checkpoint)
-        system = _system_of(problem, space, petsc_options or {})
+        # A run must go on with the loads that it began with.
+        is_older = checkpoint and stored_version(checkpoint, lasting(problem.domain.comm)) < _FORMAT_WITH_SCAN
+        with without_scan() if is_older else nullcontext():
+            system = _system_of(problem, space, petsc_options or {})
         self._given = times
         self._may_have_layer = False
         self.work = system.policy.work

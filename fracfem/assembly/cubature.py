@@ -20,7 +20,7 @@ from scipy.spatial import KDTree
 
 from fracfem.assembly.density import Density
 from fracfem.assembly.fields import call, require_finite
-from fracfem.assembly.scan import SAMPLES, DenseSamples, dense_points, dense_samples, physical
+from fracfem.assembly.scan import SAMPLES, DenseSamples, dense_points, dense_samples, is_scanning, physical
 from fracfem.assembly.simplices import Simplices, joined
 from fracfem.assembly.supports import SIMPLEX, Support
 from fracfem.assembly.vectors import Accumulator
@@ -165,7 +165,7 @@ class Cubature:
             for rows in chunks(len(cells), _BATCH)
         ]
         count = SAMPLES[support.dim] * (_SCAN_AT_EVERY_STEP if piece.takes_time else 1)
-        self._dense = list(dense_samples(support, int(count)))
+        self._dense = list(dense_samples(support, int(count))) if is_scanning() else []
 
     def __call__(self, t: float | None = None) -> Array:
         comm = lasting(self._V.mesh.comm)

@@ -11,9 +11,10 @@ from dolfinx import fem
 from fracfem.algebra.profiling import logged
 from fracfem.assembly.cubature import Cubature
 from fracfem.assembly.density import Density
-from fracfem.assembly.fields import as_callable, call, may_be_rough, require_finite
+from fracfem.assembly.fields import as_callable, call, may_be_rough, may_jump, require_finite
 from fracfem.assembly.forms import integral, product
 from fracfem.assembly.locate import corners_of, embedded, extremes, point_load, polyline_rule
+from fracfem.assembly.scan import is_scanning
 from fracfem.assembly.supports import Support, lies_on_axis
 from fracfem.assembly.vectors import assemble, owned_size, update_ghosts
 from fracfem.checks import Array
@@ -73,7 +74,7 @@ def _assembler(V: fem.FunctionSpace, piece: Piece, support: Support, density: De
         return lambda t: _curve_load(V, support.domain, piece, density)
     if isinstance(value, FacetDelta):
         return _facet_load(V, support.domain, piece, density)
-    if piece.is_ufl and may_be_rough(value):
+    if piece.is_ufl and (may_be_rough(value) if is_scanning() else may_jump(value)):
         return Cubature(V, replace(piece, value=as_callable(value, V.mesh)), support, density)
     if not (piece.is_ufl or piece.is_constant):
         return Cubature(V, piece, support, density)

@@ -8,10 +8,12 @@ import zipfile
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -24,7 +26,7 @@ from fracfem.parallel import collective, on_root
 from fracfem.semidiscrete.system import SemidiscreteSystem
 
 FORMAT = "fracfem-checkpoint"
-VERSION = 2
+VERSION = 3
 
 # What reading a damaged archive may raise.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, EOFError, ValueError, OSError, RuntimeError)
@@ -57,6 +59,17 @@ class Checkpoint:
         checks.number("seconds", self.seconds, at_least=0)
         if self.steps is not None:
             checks.integer("steps", self.steps)
+
+
+def stored_version(checkpoint: Checkpoint, comm: MPI.Comm) -> int:
+    """The format of its file, or else the present one. `Checkpointer` reports any damage."""
+
+    def read() -> int:
+        with suppress(*_DAMAGE, OSError, TypeError), zipfile.ZipFile(checkpoint.path) as archive:
+            return int(json.loads(archive.read("header.json"))["version"])
+        return VERSION
+
+    return on_root(comm, read)
 
 
 class Resumable(ABC):

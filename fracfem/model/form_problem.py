@@ -62,7 +62,7 @@ class FormProblem:
     """`derivative mass(u − u₀, v) + stiffness(u, v) = load(v) + reaction(u)(v)`, on any real DOLFINx space.
 
     `tol` is in the plain L² norm of each part of the space, whatever the mass. The forms are assembled when
-    the problem is solved, with the values that their `Constant`s and `Function`s have then.
+    the problem is solved, with the values that each `Constant` and `Function` has then.
 
     Args:
         derivative: The derivative in time, such as `Caputo(0.5)`, or a list with one for each mass.

@@ -14,12 +14,15 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 
 import fracfem as ff
 
 FOLDER = Path(__file__).parent / "checkpoints"
 TIMES = [0.3, 1]  # One output is in the checkpoint, and one comes after it.
 TOL = 1e-6
+# The masses that the release gave for `solve_narrow`.
+RELEASED_NARROW = [0.07187856390903236, 0.055442524679816495]
 GAMMA = ff.CurveDelta([(0.25, 0.25), (0.75, 0.25), (0.75, 0.75), (0.25, 0.75)], closed=True)
 ROUGH = {"derivative": ff.Caputo(0.5), "initial": GAMMA, "source": ff.Separable(np.cos, lambda x: x[0])}
 REACTING = {
@@ -42,6 +45,31 @@ CASES = {
     "wave": (WAVE, ff.BDF(2, 300, history="compressed"), 200),
     "wave_AdaptiveSteps": (WAVE, ff.AdaptiveSteps(), 10),
 }
+
+
+def with_narrow_features():
+    """The release integrated each of these data by another rule than today's."""
+    domain = ff.unit_square(4, MPI.COMM_SELF)
+    x = ufl.SpatialCoordinate(domain.mesh)
+    source = [ufl.exp(-300 * (x[0] - 0.4) ** 2), lambda x, t: (1 + t) * 100.0 * (abs(x[0] - 0.3) < 1e-3)]
+    wall = ff.Robin(1, lambda x, t: t * np.exp(-1e5 * (x[1] - 0.6) ** 2))
+    return ff.Problem(domain, ff.Caputo(0.5), initial=ufl.sin(9 * x[1]), source=source, boundary=wall)
+
+
+def solve_narrow(path):
+    return ff.solve(
+        with_narrow_features(), TIMES, method=ff.BDF(2, 30), checkpoint=ff.Checkpoint(path, steps=20)
+    )
+
+
+def test_it_goes_on_with_the_quadrature_that_it_began_with(tmp_path):
+    resumed = solve_narrow(shutil.copy(FOLDER / "format2_narrow.ckpt", tmp_path))
+    assert resumed.stats.linear_solves == 10
+    assert resumed.observe(ff.Integral()) == pytest.approx(RELEASED_NARROW, rel=1e-11)
+    assert solve_narrow(tmp_path / "new.ckpt").observe(ff.Integral()) != pytest.approx(
+        RELEASED_NARROW, rel=1e-3
+    )
+    assert solve_narrow(tmp_path / "new.ckpt").stats.linear_solves == 10
 
 
 def solve(case, comm=MPI.COMM_SELF, checkpoint=None):
@@ -67,4 +95,7 @@ def test_it_resumes_to_the_answer_of_an_unbroken_run(case, tmp_path):
 
 if __name__ == "__main__":
     for case in sys.argv[1:]:
+        if case == "narrow":
+            print(solve_narrow(FOLDER / "format2_narrow.ckpt").observe(ff.Integral()).tolist())
+            continue
         solve(case, MPI.COMM_WORLD, ff.Checkpoint(FOLDER / f"format2_{case}.ckpt", steps=CASES[case][2]))
