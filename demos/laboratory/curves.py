@@ -8,8 +8,10 @@ import codecs
 import csv
 import math
 import re
+import unicodedata
 import warnings
 from collections import Counter
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -51,11 +53,17 @@ LENGTHS = _units(
         "in inch inches": 0.0254,
     }
 )
-FRACTIONS = _units({"1 - fraction c/c0 c/c₀": 1, "% percent pct": 0.01})
+FRACTIONS = _units({"1 - fraction c/c0": 1, "% percent pct": 0.01})
 PORE_VOLUMES = _units({"pv pore_volumes pore_volume": 1})
 # No demo takes these, but a heading that holds one must not pass for one without a unit.
-OTHERS = _units({"mg µg μg ug ng kg mg/l µg/l μg/l g/l mol/l mmol/l ppm ppb ml pa kpa bar mbar psi": 1})
+OTHERS = _units({"mg μg ug ng kg mg/l μg/l g/l mol/l mmol/l ppm ppb ml pa kpa bar mbar psi": 1})
+OTHERS |= _units({"μs month months": 1})
 KNOWN = {*TIMES, *LENGTHS, *FRACTIONS, *PORE_VOLUMES, *OTHERS}
+
+# These say which sample or which place a column is of, as in "(batch 1)", "(n = 3)" and "at 30 m".
+LABEL = re.compile(r"[(\[]([^)\],;%]*=[^)\],;%]*|[a-z]{3,}\s+#?\d+|mean|average|t)[)\]]|\bat \d\S* \w+", re.I)
+# A unit with a factor, as in "(1000 s)" or "(x10^3 s)", is not the plain unit.
+FACTOR = re.compile(r"[x×*]?\d")
 
 TIME_WORD = re.compile(
     r"time|elapsed|duration|zeit|dauer|temps\b|dur[ée]e|tiempo|tempo\b|tijd|pore.?volume|^\W*(t|pv)\d?(\b|_)"
@@ -325,8 +333,19 @@ def _time_score(heading):
 
 def spelled(unit):
     """As the tables of units have it."""
-    unit = unit.strip("()[] ").rstrip(".").lower()
+    unit = unicodedata.normalize("NFKC", unit).strip("()[] ").rstrip(".").lower()
     return re.sub(r"pore.?vol", "pore_vol", unit).replace("per cent", "percent")
+
+
+def _known_unit(phrase):
+    """The phrase, or the last word of it that is a unit, as in "days since start". None if there is none."""
+    if phrase in KNOWN:
+        return phrase
+    words = re.split(r"[\s,;]+", phrase)
+    for before, word in reversed(list(pairwise(["", *words]))):
+        if word in KNOWN - {"1", "-"} and not FACTOR.match(before):
+            return word
+    return None
 
 
 def unit_in(heading):
@@ -334,9 +353,9 @@ def unit_in(heading):
 
     A lone letter is a symbol, such as s for the drawdown. What stands in brackets is a unit, known or not.
     """
-    if bracketed := [spelled(each) for each in re.findall(r"[(\[]([^)\]]+)[)\]]", heading) if each != "t"]:
-        words = [word for each in bracketed for word in (each, *each.split()[::-1]) if word in KNOWN]
-        return words[0] if words else bracketed[-1]
+    heading = LABEL.sub("", unicodedata.normalize("NFKC", heading))
+    if bracketed := [spelled(each) for each in re.findall(r"[(\[]([^)\]]+)[)\]]", heading)]:
+        return next(filter(None, map(_known_unit, bracketed)), bracketed[-1])
     if "%" in heading:
         return "%"
     text = spelled(heading)

@@ -146,7 +146,32 @@ def test_units_are_converted_and_told(header, seconds, metres, flags, tmp_path, 
     assert re.search(r"has 15 rows. The times are column 1, '.*', in '[shd]'", output)
 
 
+@pytest.mark.parametrize(
+    ("heading", "unit"),
+    [
+        ("Release (batch 1)", None),
+        ("Release (run 1) (%)", "%"),
+        ("Release % (n=3)", "%"),
+        ("Release (mean)", None),
+        ("Release (pH 7 - buffer)", "ph 7 - buffer"),
+        ("Drawdown at 100 ft", None),
+        ("Drawdown (r = 100 ft)", None),
+        ("Drawdown (cm, r = 100 ft)", "cm"),
+        ("Drawdown at 30 m in cm", "cm"),
+        ("time (1000 s)", "1000 s"),
+        ("time (days since start)", "days"),
+        ("time（h）", "h"),
+        ("time_months", "months"),
+        ("C/C₀", "c/c0"),
+        ("C/C₀ (1)", "1"),
+        ("s(t)", None),
+    ],
+)
+def test_a_label_in_a_heading_is_not_taken_for_its_unit(heading, unit):
+    assert READER["unit_in"](heading) == unit
+
+
 def test_a_unit_that_cannot_be_converted_is_refused(tmp_path, monkeypatch, capsys):
     (tmp_path / "data").write_text(PLAIN, encoding="cp1252")
-    with pytest.raises(SystemExit, match=r"is in 'µg', which cannot be converted to '%'.*--value-unit"):
+    with pytest.raises(SystemExit, match=r"is in 'μg', which cannot be converted to '%'.*--value-unit"):
         run("microsphere", tmp_path, monkeypatch, capsys, "--data", tmp_path / "data")
