@@ -6,7 +6,7 @@ from scipy import linalg, special
 from fracfem.checks import Array
 from fracfem.fitting.meshes import MeshError
 from fracfem.fitting.objective import Objective
-from fracfem.fitting.parameters import Parameter
+from fracfem.fitting.parameters import RANGE, Parameter
 from fracfem.fitting.search import EXACT_FIT, POOR_MISFIT, TREND
 from fracfem.fitting.uncertainty import Curvature, Linearisation
 
@@ -17,6 +17,8 @@ _WRONG_SIGMA = 1.25
 # Residuals above this fraction of the data, with a trend that chance hardly gives, show that nothing fits.
 _NO_FIT = 0.5
 _PLAIN_TREND = 2.5
+# With fewer degrees of freedom than this, even smooth residuals may show no trend.
+_SHOWS_TREND = 8
 # A trend in residuals below this fraction of the data may be the error of the mesh.
 _SLIGHT_MISFIT = 0.01
 # The units are in doubt only if the residuals exceed this fraction of the data.
@@ -70,7 +72,10 @@ class Diagnosis:
         if failure := self._other_units(bool(bounds)) or self._plateau():
             self.is_no_fit = True
             return [failure]
-        messages = [*self._undetermined(), *bounds.values(), *self._hardly_determined(list(bounds))]
+        # Residuals that large make every error large, which is then no fault of the data.
+        misses_data = self._misses_data()
+        hardly_determined = [] if misses_data else self._hardly_determined(list(bounds))
+        messages = [*self._undetermined(), *bounds.values(), *hardly_determined]
         if not has_converged and self._misfit > EXACT_FIT:
             return ["The fit did not converge: the optimiser ran out of steps. Try another start.", *messages]
         if not messages and self._has_stalled():
@@ -80,7 +85,23 @@ class Diagnosis:
             ]
         if bounds or (self._mesh and self._mesh.message):
             return messages
-        return [*messages, *self._too_large_misfit()]
+        if misses_data:
+            return [
+                *messages,
+                f"The model cannot reach the data: the residuals are {self._misfit:.0%} of them, and follow "
+                "a trend. Check the model and the units of the data, or try another start.",
+            ]
+        return [*messages, *self._contradicted_sigma()]
+
+    def _misses_data(self) -> bool:
+        """Whether the residuals have a trend, and are most of the data, or more than a constant leaves."""
+        measured = self._objective.measurements
+        squares = self._objective.weights**2
+        totals = np.bincount(measured.curve, squares)
+        means = np.bincount(measured.curve, squares * measured.values) / np.where(totals > 0, totals, 1)
+        left_by_means = linalg.norm(self._objective.weights * (measured.values - means[measured.curve]))
+        limit = np.clip(left_by_means / self._objective.data_norm, POOR_MISFIT, _NO_FIT)
+        return bool(self._misfit > limit and self._trend > _PLAIN_TREND)
 
     def _other_units(self, is_on_a_bound: bool) -> str:
         history = self._objective.history
@@ -99,7 +120,8 @@ class Diagnosis:
             return ""
         index = max(off, key=lambda i: linalg.norm(self._residuals[measured.curve == i]))
         which = f" of {measured.title(index)}" if len(measured.curves) > 1 else ""
-        advice = "" if "amplitude" in self._values else ", or add 'amplitude' to vary"
+        amplitude_helps = "amplitude" not in self._values and len(off) == len(factors)  # It serves all.
+        advice = ", or add 'amplitude' to vary" if amplitude_helps else ""
         return (
             f"The model cannot reach the data{which}, which look like {factors[index]:.2g} times its curve. "
             f"Check their units and sign{advice}."
@@ -109,7 +131,7 @@ class Diagnosis:
         """Of parameters that are undetermined at a point that is plainly no fit."""
         names = [name for name in self._linearised.trial.values if self._stderr[name] == np.inf]
         is_poor = self._misfit > POOR_MISFIT or (self._misfit > _SLIGHT_MISFIT and self._trend > _PLAIN_TREND)
-        if not names or not is_poor:
+        if not names or not is_poor or self._leaves_only_noise():
             return ""
         if len(names) < len(self._linearised.trial.values) and self._misfit <= POOR_MISFIT:
             return ""
@@ -136,7 +158,13 @@ class Diagnosis:
         return not parameter.start or 1 / _UNMOVED < size / abs(parameter.start) < _UNMOVED
 
     def _undetermined(self) -> list[str]:
-        idle = self._linearised.without_effect
+        # A curve that fades like a power keeps an effect up to the end of the parameter's range.
+        endless = [
+            each.name
+            for each in self._objective.parameters
+            if each.is_logarithmic and self._values[each.name] > RANGE / 2 * each.start
+        ]
+        idle = list(dict.fromkeys([*self._linearised.without_effect, *endless]))
         alike = [name for name, error in self._stderr.items() if error == np.inf and name not in idle]
         faults = [f"determine {' or '.join(idle)}"] if idle else []
         if alike:
@@ -232,19 +260,36 @@ class Diagnosis:
             dof and chi_square > _WRONG_SIGMA**2 * dof and special.chdtrc(dof, chi_square) < _FALSE_ALARMS
         )
 
-    def _too_large_misfit(self) -> list[str]:
+    def _leaves_only_noise(self) -> bool:
+        """Whether the residuals, however large, have no trend and are what sigma allows, if it is given."""
+        dof = self._linearised.degrees_of_freedom
+        if self._trend > TREND or not dof:
+            return False
+        if self._objective.measurements.sigma is not None:
+            return not self._is_improbable(self._linearised.trial.residuals)
+        return bool(dof >= _SHOWS_TREND and self._misfit < _NO_FIT)
+
+    def _is_due_to_initial_data(self) -> bool:
+        """Whether most of χ² goes with the data at t = 0, which the check of the mesh leaves out."""
+        is_later = self._objective.measurements.times > 0
+        columns = [each[is_later] / (linalg.norm(each) or 1) for each in self._linearised.columns.values()]
+        later = self._residuals[is_later]
+        left = later - linalg.lstsq(np.transpose(columns), later)[0] @ columns
+        return bool(left @ left < self._linearised.trial.cost / 2) and not self._is_improbable(left)
+
+    def _contradicted_sigma(self) -> list[str]:
         residuals = self._linearised.trial.residuals
-        if self._misfit > _NO_FIT and self._trend > _PLAIN_TREND:
-            return [
-                f"The model cannot reach the data: the residuals are {self._misfit:.0%} of them, and follow "
-                "a trend. Check the model and the units of the data, or try another start."
-            ]
         if not self._is_improbable(residuals):
             return []
         chi_square, dof = self._chi_square(residuals)
         finding = f"The residuals contradict sigma: χ² = {chi_square:.4g} for {dof} degrees of freedom."
         if not self._is_improbable(self._linearised.remainder(self._residuals)):
             return [f"{finding} The error of the mesh accounts for that. Give space_tol, or refine the mesh."]
+        if self._is_due_to_initial_data():
+            return [
+                f"{finding} The data at t = 0 account for that: they differ from the initial data, or the "
+                "mesh cannot represent those, as at an absorbing wall. Leave them out."
+            ]
         if self._trend > TREND:
             return [
                 f"{finding} They follow a trend, so the model misses the data, and the standard errors do "

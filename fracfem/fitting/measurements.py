@@ -309,7 +309,10 @@ def _per_curve(argument: str, values: Any, names: list[Any], count: int, is_name
     else:
         entries = _by_position(argument, [values[label] for label in columns] or values, count)
     if len(entries) != count:
-        raise ValueError(f"{argument} must hold one curve for each of the {count} quantities in observe.")
+        raise ValueError(
+            f"{argument} must hold one curve for each of the {count} quantities in observe. The replicates "
+            "of a curve form one entry."
+        )
     return entries
 
 
@@ -327,7 +330,11 @@ def _table(times: Any, data: Any, spread: str, spreads: Any) -> _Table:
     """`data` has a value for each time, or a row for each time and a column for each replicate."""
     arrays.warn_if_misaligned(times=times, data=data, **{spread: spreads})
     replicates = arrays.column_labels(data)
-    if replicates and set(arrays.column_labels(spreads) or arrays.row_labels(spreads)) == set(replicates):
+    rows_of_spreads = arrays.row_labels(spreads)
+    # A square frame may number its rows as it does its columns. The rows win, as they do for an array.
+    is_by_time = rows_of_spreads and hasattr(data, "iloc") and rows_of_spreads == list(data.index)
+    labels = arrays.column_labels(spreads) or rows_of_spreads
+    if replicates and not is_by_time and set(labels) == set(replicates):
         spreads = np.column_stack([arrays.read(spread, spreads[label]) for label in replicates])
     times = np.atleast_1d(arrays.read("times", times))
     data = arrays.read("data", data)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from fracfem.checks import Array
-from fracfem.fitting.objective import Objective, Trial
+from fracfem.fitting.objective import UNDERFLOW, Objective, Trial
 from fracfem.fitting.parameters import Parameter, Values
 from fracfem.fitting.predictors import Purpose
 from fracfem.fitting.scales import change_with_effect
@@ -114,7 +114,8 @@ class Linearisation:
         effect = linalg.norm(column) * parameter.typical_change(value)
         if effect < _WEAK_EFFECT * self._size and (wider := self._wider_sides(parameter, step, effect)):
             return self._difference(name, *wider)
-        return column if effect > _DIFFERENCE_NOISE * self._size else np.zeros(len(column))
+        # Data that are all 0 drive the curves down until the sum of squares underflows.
+        return column if effect > max(_DIFFERENCE_NOISE * self._size, UNDERFLOW) else np.zeros(len(column))
 
     def _difference(self, name: str, *sides: Trial | None) -> Array:
         """Central, or one-sided if a side is missing."""

@@ -10,6 +10,7 @@ from oracles import SELF
 
 CURVE = mass(TIMES, 0.1)
 DATA = CURVE + NOISE[0]
+NOISY = CURVE + 40 * NOISE[1]
 RELEASED = ff.Released()
 BOTH = ["diffusivity", "absorption"]
 
@@ -45,6 +46,26 @@ def with_wall(D, wall):
         ),
         ({"problem": slab(diffusivity=1e40)}, "did not converge.*near the start"),
         ({"data": -NOISE[0]}, "data hardly determine diffusivity"),
+        ({"data": 0 * DATA}, "data cannot determine diffusivity"),
+        ({"data": 0 * DATA, "problem": slab(order=0.6)}, "data cannot determine diffusivity"),
+        ({"data": (1 - DATA) ** 6}, "cannot reach the data"),
+        ({"data": 1 - DATA, "problem": slab(order=0.9)}, "cannot reach the data"),
+        (
+            {
+                "data": np.r_[1, CURVE + NOISE[0] / 30],
+                "times": np.r_[0, TIMES],
+                "sigma": 1e-4,
+                "vary": ["diffusivity", "amplitude"],
+            },
+            "at t = 0 account",
+        ),
+        ({"data": NOISY, "vary": ["diffusivity", "capacity"]}, "^The data cannot tell"),
+        ({"data": NOISY, "vary": ["diffusivity", "capacity"], "sigma": 0.12}, "^The data cannot tell"),
+        (
+            {"data": NOISY, "problem": lambda D, b: slab(diffusivity=D), "vary": {"D": 1, "b": 1}},
+            "determine b",
+        ),
+        ({"data": [DATA, 100 * DATA], "problem": [slab(), slab()]}, "problem 2.*units and sign.$"),
     ],
 )
 def test_one_warning_names_the_cause(options, message):

@@ -143,6 +143,15 @@ def test_replicates_stand_in_columns(sigma, expanded):
     assert result.predict([1, 2]).shape == (2,)
 
 
+@pytest.mark.parametrize(("table", "column"), [(np.array, np.array), (pd.DataFrame, pd.Series)])
+def test_with_as_many_replicates_as_times_sigma_goes_by_time(table, column):
+    times = TIMES[::4]
+    data = mass(times, 0.1)[:, None] + NOISE[:, :4]
+    sigma = np.array([0.003, 0.006, 0.012, 0.024])
+    result = fit(slab(), table(data), times, sigma=column(sigma))
+    assert_matches(result, *curve_fit(mass, times.repeat(4), data.ravel(), [0.1], sigma.repeat(4), True))
+
+
 def test_a_blank_row_and_a_missing_replicate_are_skipped():
     table = np.vstack([REPLICATES, np.full(3, np.nan)])
     table[2, 1] = np.nan
