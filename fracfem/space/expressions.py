@@ -98,11 +98,13 @@ class Continuation(MultiFunction):
         return ufl.conditional(ufl.And(self._applies, base <= 0), 0, value)
 
     def _away_from_zero(self, base: Any) -> Any:
-        """It stops at half of its value at u = 0."""
+        """It levels off at half of its value at u = 0. A kink there would spoil the estimates in time."""
         if isinstance(base, classes.Power):
             inner, exponent = base.ufl_operands
             return self.reuse_if_untouched(base, self._away_from_zero(inner), exponent)
         if not self._may_change_sign(base):
             return base
-        half = ufl.replace(base, {self._u: self._zero}) / 2
-        return ufl.conditional(ufl.And(self._applies, base * half < half * half), half, base)
+        at_zero = ufl.replace(base, {self._u: self._zero})
+        is_low = base * at_zero < 0.75 * at_zero * at_zero
+        levelled = at_zero * (0.75 + 0.25 * ufl.tanh((base / at_zero - 0.75) / 0.25))
+        return ufl.conditional(ufl.And(self._applies, is_low), levelled, base)

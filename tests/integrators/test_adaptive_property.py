@@ -84,27 +84,30 @@ class Uptake:
     def __init__(self, rate, half=None, power=None):
         self.rate, self.half, self.power, self.coef = rate, half, power, np.array([rate / (half or 1)])
 
+    def denominator(self, u):
+        """With its slope."""
+        bend = np.tanh(np.minimum(4 * u / self.half + 1, 0))
+        return np.where(bend < 0, self.half * (3 + bend) / 4, self.half + u), 1 - bend**2
+
     def __call__(self, u):
         if self.half:
-            return -self.rate * u / np.maximum(self.half + u, self.half / 2)
+            return -self.rate * u / self.denominator(u)[0]
         return -self.rate * np.maximum(u, 0) ** self.power
+
+    def slope(self, u):
+        if self.half:
+            denominator, slope = self.denominator(u)
+            return -self.rate * (denominator - u * slope) / denominator**2
+        return -self.rate * self.power * np.maximum(u, 0) ** (self.power - 1)
 
     def degree(self):
         return 2
 
     def deriv(self):
-        if self.half:
-            return lambda u: (
-                -self.rate
-                * self.half
-                / np.maximum(self.half + u, self.half / 2) ** 2
-                / np.where(u < -self.half / 2, 2, 1)
-            )
-        return lambda u: -self.rate * self.power * np.maximum(u, 0) ** (self.power - 1)
+        return self.slope
 
-    def of(self, u, zero):
-        """The zero gives the quotient the reference's three Gauss points."""
-        return -self.rate * (u * (1 + zero * u) / (self.half + u) if self.half else u**self.power)
+    def of(self, u):
+        return -self.rate * (u / (self.half + u) if self.half else u**self.power)
 
 
 def random_uptake(random):
@@ -154,7 +157,7 @@ def problem_of(column, is_separable, is_flash):
 
     def reaction(u):
         if isinstance(column.reaction, Uptake):
-            return column.reaction.of(u, c[1])
+            return column.reaction.of(u)
         return u * (c[1] + u * (c[2] + u * c[3]))
 
     def in_time(factor):
@@ -182,7 +185,7 @@ def error_over_tol(seed):
     """Below a millionth of the peak, the reference has lost too many digits to judge."""
     random = np.random.default_rng(seed)
     draw = random_column if seed < 500 else [random_front, random_uptake, random_flash][seed % 3]
-    # The clipped terms have kinks, which make a tight reference slow.
+    # The clipped terms are not smooth, which makes a tight reference slow.
     column, tol = draw(random), 10.0 ** -random.integers(3, 7 if draw is random_uptake else 9)
     outputs = np.sort(np.r_[10 ** random.uniform(-2, 0, 3), 1])
     problem = problem_of(column, is_separable=random.random() < 0.85, is_flash=draw is random_flash)
@@ -202,7 +205,7 @@ def test_the_reference_matches_mittag_leffler(alpha):
     assert column.solve(outputs)[0][:, 1] == pytest.approx(1.5 * ml(-rate * outputs**alpha, alpha), rel=1e-10)
 
 
-@pytest.mark.parametrize("seed", [*range(3, 12), 27, 235, 286, *range(500, 506), 615])
+@pytest.mark.parametrize("seed", [*range(3, 12), 27, 235, 286, *range(500, 506), 604, 615])
 def test_the_true_error_is_below_tol(seed):
     assert error_over_tol(seed) < 1
 
