@@ -15,6 +15,7 @@ from fracfem.forms.discretisation import FormDiscretisation
 from fracfem.model.form_problem import Forms
 from fracfem.semidiscrete.forcing import Forcing
 from fracfem.semidiscrete.system import Nonlinearity
+from fracfem.space.expressions import has_kinks
 
 # Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
 _REMEMBERED_TIMES = 20
@@ -32,6 +33,7 @@ class FormReaction(Nonlinearity):
         self._rows = space.rows
         self._lifted = lru_cache(_REMEMBERED_TIMES)(lifting.at)
         form = ufl.replace(forms.reaction, {forms.unknown: self._u})
+        self.has_kinks = any(has_kinks(each.integrand(), self._u) for each in form.integrals())
         self._form = compiled("reaction", form)
         self._jacobian = compiled("reaction", jacobian_of(form, self._u))
         self._full_tangent = space.full_mass.blank()

@@ -77,11 +77,13 @@ class Nonlinearity(Protocol):
     Attributes:
         name: What it is, for a message.
         is_symmetric: Whether its Jacobian is.
+        has_kinks: Whether it or its Jacobian may jump as w changes.
         slopes: The diagonal of the last `tangent` without any diffusion, which bounds the rate of growth.
     """
 
     name: str
     is_symmetric: bool
+    has_kinks: bool = False
     slopes: Array
 
     def vector(self, w: Array, t: float) -> Array: ...

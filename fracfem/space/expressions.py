@@ -1,4 +1,4 @@
-"""The user's functions of u as UFL expressions: their poles, and their continuation to negative u."""
+"""The user's functions of u as UFL expressions: their kinks, poles and continuation to negative u."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -31,6 +31,12 @@ def expression_of(piece: Piece, u: Any, gdim: int) -> Any:
 
 def depends_on(expression: Any, u: fem.Function) -> bool:
     return any(node is u for node in unique_pre_traversal(expression))
+
+
+def has_kinks(expression: Any, u: fem.Function) -> bool:
+    """Whether a branch or an absolute value depends on u."""
+    kinds = classes.Condition | classes.MinValue | classes.MaxValue | classes.Abs
+    return any(isinstance(node, kinds) and depends_on(node, u) for node in unique_pre_traversal(expression))
 
 
 def denominators(expression: Any, u: fem.Function) -> Iterator[Any]:
@@ -102,7 +108,8 @@ class Continuation(MultiFunction):
         if isinstance(base, classes.Power):
             inner, exponent = base.ufl_operands
             return self.reuse_if_untouched(base, self._away_from_zero(inner), exponent)
-        if not self._may_change_sign(base):
+        has_own_bound = isinstance(base, classes.MaxValue)
+        if has_own_bound or not self._may_change_sign(base):
             return base
         at_zero = ufl.replace(base, {self._u: self._zero})
         is_low = base * at_zero < 0.75 * at_zero * at_zero

@@ -35,7 +35,7 @@ from fracfem.semidiscrete.system import Nonlinearity
 from fracfem.space.coefficients import least_eigenvalues
 from fracfem.space.data_signs import DataSigns
 from fracfem.space.discretisation import Discretisation
-from fracfem.space.expressions import Continuation, denominators, expression_of
+from fracfem.space.expressions import Continuation, denominators, expression_of, has_kinks
 from fracfem.space.term_samples import TermSampler, is_polynomial
 
 # Each iteration on a step comes back to the same stages, of which two schemes have fewer than this.
@@ -77,6 +77,7 @@ class NonlinearTerms(Nonlinearity):
         self.is_symmetric = not any(
             term.is_diffusivity or has_type(term.expression, ufl.classes.Derivative) for term in given
         )
+        self.has_kinks = any(has_kinks(term.expression, self._p) for term in given)
         continuation = Continuation(self._p, self._is_continued, self._zero)
         self._terms = [
             term._replace(expression=continuation.of(term.expression, term.is_diffusivity)) for term in given

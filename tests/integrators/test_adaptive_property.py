@@ -5,11 +5,13 @@ From the seed 500 on, they are fronts, terms of a limited range and flashes, in 
 
 import sys
 import warnings
+from dataclasses import replace
 
 from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem
 from numpy.polynomial import Polynomial
 
@@ -181,6 +183,11 @@ def problem_of(column, is_separable, is_flash):
     )
 
 
+def values_of(solution, outputs):
+    order = np.argsort(solution.at(1).function_space.tabulate_dof_coordinates()[:, 0])
+    return np.array([solution.at(t).x.array[order] for t in outputs])
+
+
 def error_over_tol(seed):
     """Below a millionth of the peak, the reference has lost too many digits to judge."""
     random = np.random.default_rng(seed)
@@ -191,10 +198,8 @@ def error_over_tol(seed):
     problem = problem_of(column, is_separable=random.random() < 0.85, is_flash=draw is random_flash)
     solution = ff.solve(problem, outputs, tol=tol, method=ff.AdaptiveSteps())
     exact, peaks = column.solve(outputs, accuracy=1e-11 if draw is random_front else min(tol / 100, 1e-8))
-    order = np.argsort(solution.at(1).function_space.tabulate_dof_coordinates()[:, 0])
-    computed = np.array([solution.at(t).x.array[order] for t in outputs])
     sizes = np.maximum(column.norm(exact), peaks * max(1e-6, 1e-12 / tol))
-    return (column.norm(computed - exact) / sizes).max() / tol
+    return (column.norm(values_of(solution, outputs) - exact) / sizes).max() / tol
 
 
 @pytest.mark.parametrize("alpha", [0.1, 0.7, 1.9])
@@ -208,6 +213,25 @@ def test_the_reference_matches_mittag_leffler(alpha):
 @pytest.mark.parametrize("seed", [*range(3, 12), 27, 235, 286, *range(500, 506), 604, 615])
 def test_the_true_error_is_below_tol(seed):
     assert error_over_tol(seed) < 1
+
+
+class KinkedUptake(Uptake):
+    def denominator(self, u):
+        return np.maximum(self.half + u, self.half / 2), u > -self.half / 2
+
+    def of(self, u):
+        """The power gives the quotient the reference's three Gauss points."""
+        return -self.rate * u * ufl.max_value(self.half + u, self.half / 2) ** -1.0
+
+
+def test_a_kink_of_the_reaction_does_not_hide_the_error():
+    column = random_uptake(np.random.default_rng(604))
+    column = replace(column, reaction=KinkedUptake(column.reaction.rate, column.reaction.half))
+    outputs = np.array([0.09643827, 0.70882881, 1])
+    exact = column.solve(outputs, accuracy=1e-9)[0]
+    for tol in (1e-5, 1e-6, 5e-7):
+        solution = ff.solve(problem_of(column, is_separable=True, is_flash=False), outputs, tol=tol)
+        assert (column.norm(values_of(solution, outputs) - exact) < tol * column.norm(exact)).all()
 
 
 if __name__ == "__main__":

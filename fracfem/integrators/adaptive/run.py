@@ -15,6 +15,9 @@ from fracfem.runtime.progress import progress_bar
 
 # The first pass gives each step this fraction of `tol`. Most errors decay, so they seldom add up to more.
 _FIRST_FRACTION = 0.25
+# Across a kink of the reaction both schemes have the same order, so their difference may be far smaller
+# than the error. The first pass then multiplies its local tolerance by this.
+_KINK_FACTOR = 0.01
 # A pass that follows a miss aims at this fraction of `tol`, so that a third pass is seldom needed.
 _TARGET_FRACTION = 0.2
 # It multiplies the local tolerance by at most this, since a smaller change is not worth a whole pass.
@@ -50,7 +53,10 @@ class AdaptiveRun:
         self.record = ErrorRecord()
         self.delivered = 0
         self.steps_done = 0
-        self._start_pass(_FIRST_FRACTION * task.tol)
+        local_tol = _FIRST_FRACTION * task.tol
+        if task.system.nonlinear and task.system.nonlinear.has_kinks:
+            local_tol = min(local_tol, max(_KINK_FACTOR * local_tol, LEAST_TOLERANCE))
+        self._start_pass(local_tol)
 
     @property
     def cause_of_miss(self) -> str:
